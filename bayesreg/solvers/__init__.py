@@ -1,0 +1,3 @@
+"""The lasso and the graphical lasso."""
+
+__all__: list[str] = []
