@@ -1,0 +1,185 @@
+"""Read one column as numbers or as labels, and refuse whatever could be misread."""
+
+import datetime
+import decimal
+import numbers
+import re
+from typing import Any, NoReturn
+
+import numpy as np
+import pandas as pd
+
+__all__ = ["clean_labels", "holds_labels", "is_blank", "label_text", "read_numbers", "refuse_id"]
+
+_DIGITS = r"[-+−–]?\s*(\d[\d\s.,'’]*|[.,]\d+)([eE][-+]?\d+)?"
+_BARE_NUMBER = re.compile(_DIGITS)
+# "1,5", "1 200", "<0.1", "(3.5)", "12 %", "$4", "5±1", and decimals with a unit: "1.5 mg".
+_DRESSED_NUMBER = re.compile(
+    rf"['(<>≤≥~≈=$€£¥\s]*[-+]?[$€£¥]?{_DIGITS}(\s*(±|\+/-){_DIGITS})?[-)%‰*$€£¥\s]*"
+    r"|[-+−]?\d+[.,]\d+\s*[^\d\s.,]\S{0,7}"
+)
+_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_DATE = re.compile(
+    r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](\d\d){1,2})([T ]\d\d?:.*)?|\d\d?:\d\d(:\d\d)?"
+    rf"|\d\d?[-. ]+{_MONTH}[-, ]+\d{{2,4}}|{_MONTH} \d\d?,? \d{{4}}",
+    re.IGNORECASE,
+)
+_NO_VALUE = re.compile(
+    r"n\.?\s?[adm]\.?|n/[ad]|#[a-z/0]+[!?]?|nan|null|none|missing|bdl|<?\s*lo[dq]|[-–—.?*]+",
+    re.IGNORECASE,
+)
+_NUMBER_TYPES = (numbers.Real, decimal.Decimal, np.bool_)
+_TIME_TYPES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, pd.Period)
+_FEWEST_ID_ROWS = 10
+
+
+def is_blank(column: pd.Series) -> np.ndarray:
+    """Which cells are missing, or hold nothing but spaces."""
+    blank = column.isna().to_numpy()
+    if column.dtype.kind in "biufcmM":
+        return blank
+    return blank | np.array([isinstance(v, str) and not v.strip() for v in column.to_numpy(object)])
+
+
+def read_numbers(column: pd.Series, title: str) -> np.ndarray:
+    """The column as float64 with NaN for missing cells, or an error that shows a cell."""
+    if column.dtype.kind in "biuf":
+        values = column.to_numpy(dtype=float, na_value=np.nan)
+    else:
+        cells = _distinct(column, title)
+        if any(isinstance(cell, str) for cell in cells):
+            _refuse_text(column, title, cells)
+        values = np.where(is_blank(column), np.nan, column.to_numpy(object)).astype(float)
+    if (infinite := np.isinf(values)).any():
+        row = column.index[infinite].tolist()[0]
+        raise ValueError(
+            f"{title} has {infinite.sum()} infinite value(s), first {values[infinite][0]} in row "
+            f"{row!r}. Correct each infinity, or set it to NaN if the value is unknown."
+        )
+    return values
+
+
+def holds_labels(column: pd.Series, title: str) -> bool:
+    """Whether a predictor is categorical. Text that looks like numbers or dates is an error."""
+    if column.dtype.kind in "biuf":
+        return False
+    cells = _distinct(column, title)
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return True
+    texts = [cell for cell in cells if isinstance(cell, str)]
+    if not texts:
+        return False
+    words = [text for text in texts if not _DRESSED_NUMBER.fullmatch(text.strip())]
+    markers = [word for word in words if _NO_VALUE.fullmatch(word.strip())]
+    n_numbers = (~is_blank(column)).sum() - column.isin(words).sum()
+    if n_numbers and n_numbers >= column.isin(words).sum() - column.isin(markers).sum():
+        _refuse_text(
+            column, title, cells, "If they are labels, convert it with .astype('category')"
+        )
+    return True
+
+
+def clean_labels(column: pd.Series, title: str) -> pd.Series:
+    """Labels without stray spaces, and NaN for blanks. Case that varies is an error."""
+    if column.dtype.kind in "biuf":
+        return column
+    texts = [cell for cell in _distinct(column, title, dates=True) if isinstance(cell, str)]
+    tidy = {text: " ".join(text.split()) for text in texts}
+    spellings: dict[str, str] = {}
+    if not isinstance(column.dtype, pd.CategoricalDtype):
+        for text, label in tidy.items():
+            if (first := spellings.setdefault(label.casefold(), label)) != label:
+                raise ValueError(
+                    f"{title} has labels that differ only in letter case: {first!r} and, in row "
+                    f"{_row_of(column, text)!r}, {label!r}. Unify them with .str.lower(), or, if "
+                    "they are distinct, convert the column with .astype('category')."
+                )
+    if all(text and text == label for text, label in tidy.items()):
+        return column
+    return column.astype(object).map(lambda v: (tidy[v] or np.nan) if isinstance(v, str) else v)
+
+
+def label_text(label: Any) -> str:
+    """A label as text. 2.0 reads as "2", since a gap turns a column of integers into floats."""
+    whole = isinstance(label, float | np.floating) and float(label).is_integer()
+    return str(int(label)) if whole else str(label)
+
+
+def refuse_id(labels: pd.Series, title: str) -> None:
+    """Raise if most rows have a level of their own."""
+    present = labels.dropna()
+    n_levels = present.nunique()
+    if (
+        n_levels > len(present) / 2
+        and len(present) >= _FEWEST_ID_ROWS
+        and n_levels > 0.1 * len(labels)
+    ):
+        raise ValueError(
+            f"{title} looks like an id: it has {n_levels} levels in {len(present)} rows, such as "
+            f"{str(present.iloc[0])!r} in row {present.index.tolist()[0]!r}. Drop it, or make it "
+            "the index."
+        )
+
+
+def _distinct(column: pd.Series, title: str, dates: bool = False) -> list[Any]:
+    """The distinct cells that are not blank: numbers and text, since other types are refused."""
+    try:
+        cells = column[~is_blank(column)].unique().tolist()
+    except TypeError:
+        cells = column.dropna().tolist()
+    if column.dtype.kind in "mM":
+        cells = column.dropna().iloc[:1].tolist()
+    explicit = isinstance(column.dtype, pd.CategoricalDtype)
+    for cell in cells:
+        is_date = isinstance(cell, _TIME_TYPES) or (
+            isinstance(cell, str) and _DATE.fullmatch(cell.strip()) is not None
+        )
+        if is_date and not (dates or (explicit and isinstance(cell, str))):
+            raise ValueError(
+                f"{title} holds dates or times, such as {str(cell)!r} in row "
+                f"{_row_of(column, cell)!r}. Convert them to numbers, such as days since a start."
+            )
+        if isinstance(cell, complex):
+            raise ValueError(f"Complex data not supported: {title} holds {cell!r}.")
+        if not (is_date or explicit or isinstance(cell, (str, *_NUMBER_TYPES))):
+            raise TypeError(
+                f"{title} holds {cell!r} in row {_row_of(column, cell)!r}: each cell of the "
+                f"argument must be a string or a real number, not {type(cell).__name__!r}."
+            )
+    return cells
+
+
+def _row_of(column: pd.Series, cell: Any) -> Any:
+    return next(row for row, v in column.items() if type(v) is type(cell) and str(v) == str(cell))
+
+
+def _refuse_text(column: pd.Series, title: str, cells: list[Any], other: str = "") -> NoReturn:
+    texts = [cell for cell in cells if isinstance(cell, str)]
+    unreadable = [text for text in texts if not _parses(text)]
+    # A word is likelier than a decimal comma to be what made the whole column text.
+    words = [text for text in unreadable if not _DRESSED_NUMBER.fullmatch(text.strip())]
+    culprit = (words or unreadable or texts)[0]
+    if not unreadable:
+        advice = "Its numbers are stored as text: convert it with pandas.to_numeric"
+    elif _BARE_NUMBER.fullmatch(culprit.strip()):
+        advice = (
+            "For decimal commas or thousands separators, read the file with decimal= and thousands="
+        )
+    elif _NO_VALUE.fullmatch(culprit.strip()):
+        advice = f"If that marks a missing value, read the file with na_values=[{culprit!r}]"
+    elif words and culprit == cells[0] and len(words) < len(cells):
+        advice = "If that is a header or a units row, read the file with header= or skiprows="
+    else:
+        advice = "Replace each such cell by a number, or by NaN if it was not measured"
+    raise ValueError(
+        f"{title} should hold numbers, but row {_row_of(column, culprit)!r} has the text "
+        f"{str(culprit)!r}. {advice}.{f' {other}.' if other else ''}"
+    )
+
+
+def _parses(text: str) -> bool:
+    try:
+        float(text)
+    except ValueError:
+        return False
+    return True

@@ -1,0 +1,87 @@
+"""Checks of arguments, and the wording that errors and warnings share."""
+
+import math
+import numbers
+import sys
+import warnings
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+__all__ = ["DataWarning", "check_choice", "check_number", "check_seed", "listed", "warn"]
+
+_PACKAGE = str(Path(__file__).parents[1] / "_")[:-1]
+
+
+class DataWarning(UserWarning):
+    """Something about the data limits what the result can mean."""
+
+
+def warn(message: str, category: type[Warning] = DataWarning) -> None:
+    """Warn, pointing at the first line outside this package."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def listed(names: Iterable[Any], most: int = 10) -> str:
+    """Quote names for a message, cutting a long list short."""
+    quoted = [repr(str(name)) for name in names]
+    rest = f" and {len(quoted) - most} more" if len(quoted) > most else ""
+    return ", ".join(quoted[:most]) + rest
+
+
+def check_choice(name: str, value: Any, options: Sequence[Any]) -> None:
+    """Raise unless `value` is one of `options`."""
+    if not ((value is None or np.isscalar(value)) and value in options):
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}; got {value!r}.")
+
+
+def check_number(
+    name: str,
+    value: Any,
+    *,
+    minimum: float | None = None,
+    maximum: float | None = None,
+    integer: bool = False,
+    strict: bool = False,
+    words: Sequence[str | None] = (),
+) -> None:
+    """Raise unless `value` is a finite number in range, or one of `words`.
+
+    With `strict` the bounds themselves are out of range.
+    """
+    if (value is None or isinstance(value, str)) and value in words:
+        return
+    low = -math.inf if minimum is None else minimum
+    high = math.inf if maximum is None else maximum
+    number = value.item() if getattr(value, "shape", None) == () else value
+    if (
+        isinstance(number, numbers.Integral if integer else numbers.Real)
+        and not isinstance(number, bool)
+        and math.isfinite(float(number))
+        and (low < float(number) < high if strict else low <= float(number) <= high)
+    ):
+        return
+    bounds = [
+        f"{sign if strict else sign + '='} {bound:g}"
+        for sign, bound in ((">", low), ("<", high))
+        if math.isfinite(bound)
+    ]
+    wanted = f"{'an integer' if integer else 'a finite number'} {' and '.join(bounds)}".strip()
+    raise ValueError(f"{name} must be {' or '.join([wanted, *map(repr, words)])}; got {value!r}.")
+
+
+def check_seed(random_state: Any) -> int:
+    """Turn `random_state` (an integer, a NumPy generator, or None for a fresh one) into a seed."""
+    if random_state is None:
+        random_state = np.random.default_rng()
+    if isinstance(random_state, np.random.Generator):
+        return int(random_state.integers(2**31))
+    if isinstance(random_state, np.random.RandomState):
+        return int(random_state.randint(2**31 - 1))
+    check_number("random_state", random_state, minimum=0, maximum=2**32 - 1, integer=True)
+    return int(random_state)

@@ -1,0 +1,65 @@
+"""Tables whose X holds labels, such as who rated what."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayesreg.core.cells import clean_labels, read_numbers
+from bayesreg.core.frames import Frame
+from bayesreg.core.tables import predictor_frame, require_rows, training_responses
+
+__all__ = ["LabelTable", "read_label_table", "read_labels"]
+
+
+class LabelTable(NamedTuple):
+    """The rows that have a response, as `Table`, with one index of labels for each column of X."""
+
+    labels: tuple[pd.Index, ...]
+    y: np.ndarray
+    rows: np.ndarray
+    n_input: int
+    index: pd.Index  # type: ignore[assignment]
+    input_index: pd.Index | None
+
+
+def read_label_table(estimator: Any, X: Any, Y: Any, *, reset: bool = True) -> LabelTable:
+    """Check the data of a fit. A row with a response must have all its labels."""
+    frame = predictor_frame(estimator, X, reset=reset)
+    values, input_index = training_responses(estimator, Y, frame, reset, multi_output=True)
+    rows = np.flatnonzero(~np.isnan(values).all(axis=1))
+    require_rows(len(rows), 2 if reset else 0)
+    index = (frame.data.index if input_index is None else input_index)[rows]
+    labels = tuple(_plain(column[rows]) for column in _label_columns(frame))
+    for column in labels:
+        if (missing := column.isna()).any():
+            raise ValueError(
+                f"Column {column.name!r} of X has a missing label (NaN) in {missing.sum()} row(s) "
+                f"with a response, first in row {index[missing].tolist()[0]!r}. Fill them in, or "
+                "drop those rows."
+            )
+    return LabelTable(labels, values[rows], rows, len(values), index, input_index)
+
+
+def read_labels(estimator: Any, X: Any) -> tuple[pd.Index, ...]:
+    """The labels of every row of X after a fit, with NaN where one is missing."""
+    return tuple(map(_plain, _label_columns(predictor_frame(estimator, X, reset=False))))
+
+
+def _label_columns(frame: Frame) -> list[pd.Index]:
+    columns = []
+    for name in frame.names:
+        column, title = frame.column(name)
+        if column.dtype.kind == "f":
+            read_numbers(column, title)  # refuses infinities
+        columns.append(pd.Index(clean_labels(column, title), name=name))
+    return columns
+
+
+def _plain(labels: pd.Index) -> pd.Index:
+    """Undo what a blank row does to a column of integers, which is to make floats of them."""
+    if labels.dtype == object:
+        labels = labels.infer_objects()
+    if labels.dtype.kind == "f" and not labels.hasnans and (labels % 1 == 0).all():
+        return labels.astype("int64") if (np.abs(labels) < 2**63).all() else labels
+    return labels

@@ -1,0 +1,82 @@
+"""Keep memory in bounds: refuse jobs that cannot fit, and limit the compiled programs kept."""
+
+import contextlib
+import os
+import threading
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.monitoring
+
+__all__ = ["available_memory", "bounded_compilations", "padded_size", "require_memory"]
+
+# JAX keeps a compiled program for every shape it has seen, at a few megabytes each.
+_MOST_PROGRAMS = 250
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def available_memory() -> float:
+    """Bytes that a job may use: the machine's or the container's, or BAYESREG_MEMORY_GB."""
+    if stated := os.environ.get("BAYESREG_MEMORY_GB"):
+        try:
+            return float(stated) * 1e9
+        except ValueError:
+            raise ValueError(f"BAYESREG_MEMORY_GB must be a number; got {stated!r}.") from None
+    limits = [float("inf")]
+    with contextlib.suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    for path in _CONTAINER_LIMITS:
+        with contextlib.suppress(ValueError, OSError):
+            limits.append(int(Path(path).read_text()))
+    return min(limits)
+
+
+def require_memory(n_bytes: float, what: str, advice: str) -> None:
+    """Raise `MemoryError`, before anything is allocated, if `what` cannot fit."""
+    available = available_memory()
+    if n_bytes > available:
+        what, advice = (text[:1].upper() + text[1:].rstrip(".") for text in (what, advice))
+        raise MemoryError(
+            f"{what} needs about {n_bytes / 1e9:,.3g} GB of memory, and {available / 1e9:,.3g} GB "
+            f"are available. {advice}."
+        )
+
+
+def padded_size(n: int, smallest: int = 8) -> int:
+    """The next size on a ladder of four steps an octave, so that similar tables share a program."""
+    step = 1 << max(int(n).bit_length() - 3, 0)
+    return max(smallest, -(-int(n) // step) * step)
+
+
+class _Compilations:
+    """Counts the programs compiled while any job runs, and the jobs that are running."""
+
+    def __init__(self) -> None:
+        self.lock = threading.Lock()
+        self.programs = 0
+        self.jobs = 0
+
+    def __call__(self, event: str, duration_secs: float, **_: Any) -> None:
+        if self.jobs and event.endswith("backend_compile_duration"):
+            self.programs += 1
+
+
+_compilations = _Compilations()
+jax.monitoring.register_event_duration_secs_listener(_compilations)
+
+
+@contextlib.contextmanager
+def bounded_compilations() -> Iterator[None]:
+    """Mark a job, first emptying JAX's caches if earlier jobs have filled them."""
+    with _compilations.lock:
+        if _compilations.programs > _MOST_PROGRAMS and not _compilations.jobs:
+            jax.clear_caches()
+            _compilations.programs = 0
+        _compilations.jobs += 1
+    try:
+        yield
+    finally:
+        with _compilations.lock:
+            _compilations.jobs -= 1

@@ -1,0 +1,79 @@
+"""The one parallel map: threads by default, and any joblib backend that the user selects."""
+
+import threading
+import uuid
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, TypeVar
+
+import jax
+import joblib
+
+from bayesreg.core.progress import Progress, cancellation
+
+__all__ = ["parallel_imap", "parallel_map"]
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+# Tasks carry a key, since an event cannot be pickled. In another process they find no event.
+_stop_events: dict[str, threading.Event] = {}
+
+
+def parallel_imap(
+    function: Callable[[T], R],
+    items: Iterable[T],
+    *,
+    n_jobs: int | None = None,
+    progress: Progress | None = None,
+) -> Iterator[R]:
+    """Yield `function(item)` for each item, in order, each computed in float64.
+
+    `n_jobs=None` takes the number from `joblib.parallel_config`, or else all cores. A map inside
+    a task of another map runs serially.
+    """
+    if cancellation.get() is not None:
+        yield from map(function, items)
+        return
+    if n_jobs is None:
+        n_jobs = joblib.parallel.get_active_backend()[1] or -1
+    key = uuid.uuid4().hex
+    stop = _stop_events[key] = threading.Event()
+    results: Any = None
+    try:
+        pool = joblib.Parallel(n_jobs=n_jobs, prefer="threads", return_as="generator", batch_size=1)
+        results = pool(joblib.delayed(_run_task)(function, item, key) for item in items)
+        for result in results:
+            if progress is not None:
+                progress.update()
+            yield result
+    finally:
+        stop.set()
+        del _stop_events[key]
+        if results is not None and results.gi_frame is not None:
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", module="joblib")  # "tasks have been cancelled"
+                results.close()
+
+
+def parallel_map(
+    function: Callable[[T], R],
+    items: Iterable[T],
+    *,
+    n_jobs: int | None = None,
+    progress: Progress | None = None,
+) -> list[R]:
+    """`parallel_imap`, as a list."""
+    items = list(items)
+    if len(items) == 1 and n_jobs is None:
+        n_jobs = 1
+    return list(parallel_imap(function, items, n_jobs=n_jobs, progress=progress))
+
+
+def _run_task(function: Callable[[T], R], item: T, key: str) -> R:
+    token = cancellation.set(_stop_events.get(key) or threading.Event())
+    try:
+        with jax.enable_x64(True):
+            return jax.block_until_ready(function(item))
+    finally:
+        cancellation.reset(token)

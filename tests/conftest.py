@@ -1,0 +1,45 @@
+import os
+from pathlib import Path
+
+import jax
+import matplotlib
+import pandas as pd
+import pytest
+from hypothesis import HealthCheck, settings
+
+matplotlib.use("Agg")
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=10,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def x64():
+    """Float64 for tests of kernels. Estimators must enter that scope themselves."""
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture(scope="session")
+def reference_data():
+    def read(name):
+        path = Path(os.environ.get("BAYESREG_DATA", "")) / f"{name}.csv"
+        if not path.is_file():
+            pytest.skip(f"set BAYESREG_DATA to a folder that holds {name}.csv")
+        return pd.read_csv(path)
+
+    return read
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    import matplotlib.pyplot as plt
+
+    plt.close("all")
