@@ -53,7 +53,7 @@ def fit_scaling(
 
 def warn_degenerate(X: np.ndarray, names: Sequence[str], consequence: str) -> None:
     """Give one warning that names the constant, duplicated and exactly collinear columns."""
-    labels = np.asarray(names, dtype=object)
+    labels = np.array(list(names), dtype=object)
     scaling = fit_scaling(X)
     findings = []
     if scaling.constant.any():

@@ -1,0 +1,86 @@
+"""The file format of saved models and checkpoints: a zip of one JSON manifest and NumPy arrays."""
+
+import json
+import os
+import shutil
+import uuid
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bayesreg.core.codec import decode, encode
+from bayesreg.core.memory import require_memory
+
+__all__ = ["FORMAT_VERSION", "read_archive", "write_archive"]
+
+# Stored state includes the module, name and fields of each record, and every attribute of an
+# estimator. Changing one of these takes a new version here, and a migration in `read_archive`.
+FORMAT_VERSION = 1
+_MANIFEST = "bayesreg.json"
+
+
+def write_archive(path: str | os.PathLike[str], kind: str, tree: Any) -> None:
+    """Store `tree`. The file at `path` is replaced in one step, or not at all."""
+    arrays: list[np.ndarray] = []
+    manifest = {"version": FORMAT_VERSION, "kind": kind, "content": encode(tree, arrays)}
+    path = Path(path).expanduser().resolve()
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"Cannot write {path}: the folder {path.parent} does not exist.")
+    if path.is_dir():
+        raise IsADirectoryError(f"Cannot write {path}: it is a folder. Give a file's name.")
+    draft = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.tmp")
+    try:
+        with draft.open("xb") as file:
+            with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+                archive.writestr(_MANIFEST, json.dumps(manifest, allow_nan=False))
+                for i, array in enumerate(arrays):
+                    with archive.open(f"{i}.npy", "w", force_zip64=True) as member:
+                        np.lib.format.write_array(member, array, allow_pickle=False)
+            file.flush()
+            os.fsync(file.fileno())
+        if path.exists():
+            shutil.copymode(path, draft)
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def read_archive(path: str | os.PathLike[str], kind: str) -> Any:
+    """What `write_archive` stored. A damaged, foreign or newer file is a `ValueError`."""
+    path = Path(path).expanduser()
+    with path.open("rb") as file:
+        try:
+            return _read(zipfile.ZipFile(file), path, kind)
+        except (_Refused, MemoryError):
+            raise
+        except Exception as error:  # damage shows as almost any error, from zlib up to pandas
+            raise ValueError(f"{path} is damaged, or is not a bayesreg {kind}: {error}") from error
+
+
+class _Refused(ValueError):
+    """The file is whole, but is not for this reader."""
+
+
+def _read(archive: zipfile.ZipFile, path: Path, kind: str) -> Any:
+    if _MANIFEST not in archive.namelist():
+        raise ValueError(f"it holds no {_MANIFEST}")
+    size = sum(member.file_size for member in archive.infolist())
+    require_memory(size, f"reading {path}", "open it on a larger machine; or it may be damaged")
+    if (broken := archive.testzip()) is not None:
+        raise ValueError(f"the checksum of {broken} is wrong")
+    manifest = json.loads(archive.read(_MANIFEST))
+    if manifest["version"] > FORMAT_VERSION:
+        raise _Refused(
+            f"{path} has format version {manifest['version']}, from a newer bayesreg; this one "
+            f"reads up to version {FORMAT_VERSION}. Upgrade bayesreg."
+        )
+    if manifest["kind"] != kind:
+        raise _Refused(f"{path} is a bayesreg {manifest['kind']}, not a {kind}.")
+
+    def array(i: int) -> np.ndarray:
+        with archive.open(f"{i}.npy") as member:
+            return np.lib.format.read_array(member, allow_pickle=False)
+
+    return decode(manifest["content"], array)

@@ -1,0 +1,80 @@
+import functools
+import threading
+import time
+
+import jax
+import jax.numpy as jnp
+import joblib
+import numpy as np
+import pytest
+
+from bayesreg.core import Progress, memory, parallel_map, progress, run_in_slices
+
+
+def test_tasks_run_in_order_in_float64_and_leave_the_caller_alone():
+    results = parallel_map(lambda i: jnp.asarray(float(i)), range(6), n_jobs=2)
+    assert [float(r) for r in results] == list(range(6))
+    assert {r.dtype.name for r in results} == {"float64"}
+    assert jnp.asarray(1.0).dtype.name == "float32"
+
+
+def test_threads_are_the_default_and_joblib_can_say_otherwise():
+    def threads():
+        return set(parallel_map(lambda _: threading.get_ident(), range(4)))
+
+    assert (threading.get_ident() not in threads()) == (joblib.cpu_count() > 1)
+    with joblib.parallel_config(n_jobs=1):
+        assert threads() == {threading.get_ident()}
+
+
+def test_slices_take_each_step_once():
+    assert run_in_slices(lambda s, n: s + n, 0, lambda _: False, max_steps=1234) == 1234
+    assert run_in_slices(lambda s, n: s + n, 0, lambda s: s > 0, max_steps=1234) == 8
+
+
+def test_an_interrupt_reaches_loops_in_other_threads():
+    started, stopped = threading.Event(), threading.Event()
+
+    def task(i):
+        if i == 0:
+            started.wait(30)
+            raise KeyboardInterrupt
+        started.set()
+        try:
+            run_in_slices(lambda _, n: time.sleep(n / 100), None, bool, max_steps=6000)
+        except KeyboardInterrupt:
+            stopped.set()
+
+    def interrupted(i):
+        try:
+            task(i)
+        except KeyboardInterrupt:
+            raise RuntimeError("stands for Ctrl-C") from None
+
+    with pytest.raises(RuntimeError, match="Ctrl-C"):
+        parallel_map(interrupted, range(2), n_jobs=2)
+    assert stopped.wait(30)
+
+
+@pytest.mark.parametrize(
+    ("mode", "watching", "shown"),
+    [(True, False, True), (False, True, False), ("auto", False, False), ("auto", True, True)],
+)
+def test_the_bar_shows_only_where_someone_sees_it(mode, watching, shown, capsys, monkeypatch):
+    monkeypatch.setattr(progress, "_someone_is_watching", lambda: watching)
+    monkeypatch.setattr(progress, "_QUIET_SECONDS", 0)
+    with Progress(2, "Working", mode) as bar:
+        bar.update()
+    assert ("left" in capsys.readouterr().err) == shown
+
+
+def test_compiled_programs_are_dropped_once_there_are_too_many(monkeypatch):
+    cleared = []
+    monkeypatch.setattr(memory, "_MOST_PROGRAMS", 3)
+    monkeypatch.setattr(memory._compilations, "programs", 0)
+    monkeypatch.setattr(jax, "clear_caches", functools.partial(cleared.append, True))
+    double = jax.jit(lambda x: 2 * x)
+    for size in [1, 2, 3, 4, 4, 4, 4, 4, 4]:
+        with memory.bounded_compilations():
+            double(np.zeros(size))
+    assert cleared == [True]

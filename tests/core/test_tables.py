@@ -1,0 +1,159 @@
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from sklearn.linear_model import LinearRegression
+from sklearn.utils.estimator_checks import (
+    check_dataframe_column_names_consistency,
+    parametrize_with_checks,
+)
+
+from bayesreg.core import (
+    Regressor,
+    fill_like,
+    fit_method,
+    read_label_table,
+    read_predictors,
+    read_row_values,
+    read_table,
+)
+
+
+class LeastSquares(Regressor):
+    """The least that uses the input layer."""
+
+    @fit_method
+    def fit(self, X, y):
+        table = read_table(self, X, y)
+        self.model_ = LinearRegression().fit(table.X, table.y)
+        return self
+
+    def predict(self, X):
+        return read_predictors(self, X) @ self.model_.coef_ + self.model_.intercept_
+
+
+@parametrize_with_checks([LeastSquares()])
+def test_the_input_layer_meets_scikit_learn(estimator, check):
+    check(estimator)
+
+
+def test_column_names_are_checked_as_scikit_learn_does():
+    check_dataframe_column_names_consistency("LeastSquares", LeastSquares())
+
+
+def read(X, y=None, **options):
+    model = LeastSquares()
+    return model, read_table(
+        model, X, np.arange(len(X), dtype=float) if y is None else y, **options
+    )
+
+
+def test_levels_are_coded_against_the_commonest_and_a_gap_is_a_level():
+    X = pd.DataFrame({"a": [1, 2, 3, 4, 5], "kind": ["u", " w", "w ", None, "w"]})
+    model, table = read(X)
+    assert model.design_.columns == ("a", "kind[u]", "kind[(missing)]")
+    np.testing.assert_array_equal(table.X[:, 1:], [[1, 0], [0, 0], [0, 0], [0, 1], [0, 0]])
+    assert read(X, coding="full")[0].design_.variable_of.tolist() == [0, 1, 1, 1]
+
+
+@given(st.permutations("abc"))
+def test_renaming_levels_only_reorders_columns(names):
+    codes = np.array([0, 1, 2, 1, 0, 2])
+    columns = [read(pd.DataFrame({"k": np.array(n)[codes]}))[1].X for n in (list("abc"), names)]
+    assert {tuple(c) for c in columns[0].T} == {tuple(c) for c in columns[1].T}
+
+
+def test_gaps_can_be_marked():
+    model, table = read(pd.DataFrame({"t": [1, None, 3]}), missing_predictors="indicator")
+    assert model.design_.columns == ("t", "t[(missing)]")
+    np.testing.assert_array_equal(table.X, [[1, 0], [2, 1], [3, 0]])
+
+
+@pytest.mark.parametrize(
+    "cell", ["1,5", "n.d.", "<0.1", "1 200", "1\u00a0200", "12 %", "1.5 mg", "#DIV/0!", "mg/l"]
+)
+def test_one_text_cell_among_numbers_is_shown(cell):
+    X = pd.DataFrame({"dose": ["1.5", "2", cell, "2"] * 3}, index=range(100, 112))
+    with pytest.raises(ValueError, match="'dose' of X.*row 102") as error:
+        read(X)
+    assert repr(cell) in str(error.value)
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [
+        ["1,5", "2,5"] * 6,
+        ["n.d."] * 10 + ["0.2", "0.3"],
+        ["1", "2"] * 6,
+        ["2020-01-02", "2020-01-03"] * 6,
+        ["1.2.2020", "2.2.2020"] * 6,
+        pd.to_datetime(["2020-01-02"] * 12),
+        pd.to_timedelta([1, 2] * 6, "D"),
+        [f"id{i}" for i in range(12)],
+        ["cast", "Cast"] * 6,
+    ],
+)
+def test_what_could_be_misread_is_refused(cells):
+    with pytest.raises(ValueError, match=r"'c' of X.*row \d"):
+        read(pd.DataFrame({"c": cells}))
+
+
+@pytest.mark.parametrize(
+    "cells", [["1st", "2nd"], ["4WD", "2WD"], ["0-9", "10-19"], ["A1", "B2"], ["none", "some"]]
+)
+def test_labels_with_digits_are_labels(cells):
+    assert read(pd.DataFrame({"c": cells * 6}))[1].X.shape == (12, 1)
+
+
+def test_a_categorical_dtype_is_taken_at_its_word():
+    X = pd.DataFrame(
+        {"c": pd.Categorical(["1", "2", "a", "A"] * 3), "d": pd.Categorical([1, 2] * 6)}
+    )
+    model, table = read(X)
+    assert model.design_.columns == ("c[2]", "c[A]", "c[a]", "d[2]")
+    np.testing.assert_array_equal(read_predictors(model, X.astype({"d": float})), table.X)
+
+
+def test_row_values_follow_the_rows_that_are_kept():
+    X = pd.DataFrame({"a": [1, 2, 3.0]}, index=list("pqr"))
+    _, table = read(X, [1, None, 2])
+    assert read_row_values([5, np.nan, 6], "noise", table).tolist() == [5, 6]
+    assert read_row_values(2, "noise", table).tolist() == [2, 2]
+    with pytest.raises(ValueError, match="indexes of X and noise disagree"):
+        read_row_values(pd.Series([1, 2, 3]), "noise", table)
+    with pytest.raises(ValueError, match="groups is missing.*'r'"):
+        read_row_values(["a", "b", None], "groups", table, numeric=False)
+
+
+def test_a_blank_row_does_not_change_integer_labels():
+    X = pd.DataFrame({"who": [1, None, 2], "what": ["a ", None, "b"]})
+    table = read_label_table(LeastSquares(), X, [1, None, 2])
+    assert [column.tolist() for column in table.labels] == [[1, 2], ["a", "b"]]
+    assert table.labels[0].dtype.kind == "i"
+
+
+def test_a_failed_fit_keeps_the_earlier_one():
+    model = LeastSquares().fit([[0.0], [1.0]], [0, 2])
+    with pytest.raises(ValueError, match="infinite"):
+        model.fit([[0, 0], [1, np.inf]], [0, 1])
+    assert model.predict([[2.0]]) == pytest.approx(4)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda d: pd.DataFrame(d, index=["p", "q"]),
+        lambda d: pd.DataFrame(d).convert_dtypes(),
+        pl.DataFrame,
+        lambda d: pd.DataFrame(d).to_numpy(),
+        lambda d: pd.DataFrame(d).to_numpy().tolist(),
+    ],
+)
+def test_filling_keeps_the_type_and_the_measured_cells(make):
+    original = make({"a": [1, None], "b": [3, 4]})
+    filled = fill_like(original, np.full((2, 2), 0.5))
+    assert type(filled) is type(original)
+    np.testing.assert_array_equal(np.array(filled, dtype=float), [[1, 3], [0.5, 4]])
+    assert pd.isna(np.array(original, dtype=object)[1, 0])
