@@ -1,0 +1,3 @@
+"""Best-subset regression."""
+
+__all__: list[str] = []

@@ -1,0 +1,199 @@
+"""The compiled kernels of the exhaustive search. Each scores one tile of subsets.
+
+A tile is the product of some *prefixes*, which lie along the last axis so that every loop is a
+vector operation, and some *completions*. A prefix's columns are eliminated once. What is left, the
+Schur complement, then gives each completion for a few operations:
+
+- `sweep_pairs` completes the prefixes by pairs of columns: for few variables out of many;
+- `sweep_cube` completes them by every subset of a few columns: for most sizes of a narrow table;
+- `score_each` shares nothing, and takes whatever the two cannot.
+
+Prefixes are padded with the zero column, so that one program serves every size.
+"""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from bayesreg.subset.arithmetic import log, total
+from bayesreg.subset.criteria import energy_from_fit, score_columns, sum_over_folds, system_for
+from bayesreg.subset.elimination import (
+    Fit,
+    System,
+    eliminate,
+    eliminate_many,
+    finish,
+    gather,
+    system,
+)
+from bayesreg.subset.problem import Problem
+
+__all__ = ["Complement", "condition", "score_each", "sweep_cube", "sweep_pairs"]
+
+score_each = jax.jit(score_columns, static_argnames="criterion")
+
+
+class Complement(NamedTuple):
+    """Schur complements ``matrix - factor' factor``, one for each prefix.
+
+    The held-out matrix becomes ``test - factor' partner - partner' factor``. The diagonals and the
+    response's rows are kept worked out, since every pair needs them.
+    """
+
+    factor: Float[Array, "depth border prefixes"]
+    diagonal: Float[Array, "border prefixes"]
+    inverse: Float[Array, "border prefixes"]  # of the diagonal; 0 for a redundant column
+    response: Float[Array, "border prefixes"]
+    log_det: Float[Array, " prefixes"]
+    full_rank: Bool[Array, " prefixes"]
+    partner: Any = None
+    test_diagonal: Any = None
+    test_response: Any = None
+
+
+def _take(array: Array, index: Any) -> Array:
+    return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _complement(source: System, prefixes: Int[Array, "depth prefixes"]) -> Complement:
+    """Eliminate the prefixes' columns from the whole matrix: a left-looking Cholesky step each."""
+    border, lanes = len(source.matrix), jnp.arange(prefixes.shape[1])
+
+    def step(depth: Array, state: tuple[Any, ...]) -> tuple[Any, ...]:
+        factor, partner, log_det, full_rank = state
+        column = prefixes[depth]
+        own = factor[:, column, lanes][:, None]
+        row = _take(source.matrix, column).T - total(own * factor)
+        pivot = row[column, lanes] + source.ridge
+        padding = column == border - 1
+        usable = (pivot > source.floor[column]) & ~padding
+        pivot = jnp.where(usable, pivot, 1)
+        scale = jnp.where(usable, jax.lax.rsqrt(pivot), 0)
+        if source.test is not None:
+            mixed = own * partner + partner[:, column, lanes][:, None] * factor
+            test_row = _take(source.test, column).T - total(mixed)
+            half = test_row - 0.5 * test_row[column, lanes] * scale**2 * row
+            partner = partner.at[depth].set(half * scale)
+        factor = factor.at[depth].set(row * scale)
+        return factor, partner, log_det + log(pivot), full_rank & (usable | padding)
+
+    zeros = jnp.zeros((len(prefixes), border, len(lanes)), source.matrix.dtype)
+    start = (zeros, None if source.test is None else zeros, zeros[0, 0], lanes >= 0)
+    factor, partner, log_det, full_rank = jax.lax.fori_loop(0, len(prefixes), step, start)
+    diagonal = jnp.diagonal(source.matrix)[:, None] + source.ridge - total(factor**2)
+    usable = diagonal > source.floor[:, None]
+    left = Complement(
+        factor=factor,
+        diagonal=diagonal,
+        inverse=jnp.where(usable, 1 / jnp.where(usable, diagonal, 1), 0),
+        response=source.matrix[-2, :, None] - total(factor * factor[:, -2:-1]),
+        log_det=log_det,
+        full_rank=full_rank,
+    )
+    if source.test is None:
+        return left
+    mixed = factor * partner[:, -2:-1] + partner * factor[:, -2:-1]
+    return left._replace(
+        partner=partner,
+        test_diagonal=jnp.diagonal(source.test)[:, None] - 2 * total(factor * partner),
+        test_response=source.test[-2, :, None] - total(mixed),
+    )
+
+
+@partial(jax.jit, static_argnames="criterion")
+def condition(
+    problem: Problem, prefixes: Int[Array, "depth prefixes"], criterion: str
+) -> Complement:
+    """Return what `sweep_pairs` needs of the prefixes; under "cv" with a leading axis of folds."""
+    if criterion != "cv":
+        return _complement(system_for(problem, criterion), prefixes)
+    folds = (problem.train, problem.test)
+    return jax.lax.map(lambda fold: _complement(system(*fold), prefixes), folds)
+
+
+def _fit_pairs(source: System, left: Complement, i: Array, j: Array) -> Fit:
+    """Eliminate column ``i`` and then ``j``, for every pair and prefix."""
+    factors = [(_take(row, i), _take(row, j)) for row in left.factor]
+    between = source.matrix[i, j][:, None] - sum(a * b for a, b in factors)
+    inverse, first = _take(left.inverse, i), _take(left.response, i)
+    slope = between * inverse
+    pivot = _take(left.diagonal, j) - slope * between
+    second = _take(left.response, j) - slope * first
+    full_rank = left.full_rank & (inverse > 0) & (pivot > _take(source.floor, j)[:, None])
+    coef_j = second / pivot
+    if source.test is None:
+        residual = left.response[-2] - first * first * inverse - second * coef_j
+    else:
+        coef_i = first * inverse - slope * coef_j
+        mixed = sum(
+            a * _take(row, j) + b * _take(row, i)
+            for (a, b), row in zip(factors, left.partner, strict=True)
+        )
+        between = source.test[i, j][:, None] - mixed
+        along_i = coef_i * _take(left.test_diagonal, i) - 2 * _take(left.test_response, i)
+        along_j = coef_j * _take(left.test_diagonal, j) - 2 * _take(left.test_response, j)
+        residual = left.test_response[-2] + coef_i * along_i
+        residual += coef_j * (along_j + 2 * coef_i * between)
+    log_det = left.log_det + log(_take(left.diagonal, i) * pivot)
+    return Fit(jnp.maximum(residual, 0), log_det, full_rank)
+
+
+@partial(jax.jit, static_argnames="criterion")
+def sweep_pairs(
+    problem: Problem,
+    left: Complement,
+    pairs: Int[Array, "3 pairs"],
+    lanes: Int[Array, "2 prefixes"],
+    criterion: str,
+) -> Float[Array, "pairs prefixes"]:
+    """Score every prefix with every pair.
+
+    ``pairs`` holds two columns and a position, ``lanes`` each prefix's limit and the columns in its
+    subsets. A pair whose position is not below the limit belongs to no subset, and gets ``inf``.
+    """
+    (i, j, position), (limit, n_columns) = pairs, lanes
+    if criterion == "cv":
+        folds = (jax.vmap(system)(problem.train, problem.test), left)
+        energy = sum_over_folds(lambda fold: _fit_pairs(fold[0], fold[1], i, j), folds)
+    else:
+        fit = _fit_pairs(system_for(problem, criterion), left, i, j)
+        energy = energy_from_fit(problem, criterion, fit, n_columns)
+    return jnp.where(position[:, None] < limit, energy, jnp.inf)
+
+
+def _fit_cube(source: System, prefixes: Array, window: Array) -> Fit:
+    """Double the subsets once for each column of the window: first without it, then with it."""
+    shared = jnp.broadcast_to(window[:, None], (len(window), prefixes.shape[1]))
+    columns = jnp.concatenate([prefixes, shared])[:, None]
+    block = eliminate_many(gather(source, columns), len(prefixes))
+    for _ in window:
+        taken = eliminate(block)
+        left_out = block._replace(
+            matrix=block.matrix[1:, 1:],
+            test=None if block.test is None else block.test[1:, 1:],
+            floor=None,
+        )
+        block = jax.tree.map(
+            lambda *halves: jnp.concatenate(halves, axis=-2), left_out, taken._replace(floor=None)
+        )._replace(floor=taken.floor)
+    return finish(block)
+
+
+@partial(jax.jit, static_argnames="criterion")
+def sweep_cube(
+    problem: Problem,
+    prefixes: Int[Array, "depth prefixes"],
+    window: Int[Array, " window"],
+    criterion: str,
+) -> Float[Array, "completions prefixes"]:
+    """Score every prefix with every subset of ``window``; a row's bits say which columns it has."""
+    if criterion == "cv":
+        folds = jax.vmap(system)(problem.train, problem.test)
+        return sum_over_folds(lambda fold: _fit_cube(fold, prefixes, window), folds)
+    fit = _fit_cube(system_for(problem, criterion), prefixes, window)
+    added = jnp.bitwise_count(jnp.arange(2 ** len(window)))[:, None]
+    n_columns = (prefixes != len(problem.gram) - 1).sum(axis=0) + added
+    return energy_from_fit(problem, criterion, fit, n_columns)

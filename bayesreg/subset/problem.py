@@ -1,0 +1,221 @@
+"""A search problem in two forms: by rows, and as Gram matrices whose size is free of the rows.
+
+A *variable* is what enters or leaves a subset: one numeric column, or all the dummy columns of one
+categorical predictor. A subset is an integer array of variables, forced ones included.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+__all__ = [
+    "RANK_TOLERANCE",
+    "Data",
+    "Problem",
+    "Settings",
+    "columns_of",
+    "count_subsets",
+    "make_data",
+    "make_problem",
+    "null_constant",
+    "settings_of",
+]
+
+# A column is redundant when the others leave less than this share of its sum of squares.
+RANK_TOLERANCE = 1e-10
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Settings:
+    """What a compiled program is specialised on."""
+
+    prior: str  # "g", "flat", "gaussian" (s given) or "fitted" (s fitted per subset)
+    criterion: str  # "free_energy", "cv" or "bic"
+    widths: tuple[int, ...] = ()  # columns of each variable that has several, widest first
+
+    def max_columns(self, size: int) -> int:
+        """Return the most columns that ``size`` variables can have."""
+        return size + sum(width - 1 for width in self.widths[:size])
+
+
+class Data(NamedTuple):
+    """The rows of a problem: ``X = (original - x_center) / x_scale``, ``y`` less ``y_center``."""
+
+    X: Float[np.ndarray, "rows columns"]
+    y: Float[np.ndarray, " rows"]
+    noise: Float[np.ndarray, " rows"]  # ones when none was given
+    folds: Bool[np.ndarray, "folds rows"]  # True where a row is held out
+    columns: Int[np.ndarray, "variables width"]  # each variable's columns, padded with -1
+    forced: Int[np.ndarray, " forced"]
+    x_center: Float[np.ndarray, " columns"]
+    x_scale: Float[np.ndarray, " columns"]
+    y_center: float
+    fit_intercept: bool
+    prior: str  # as in Settings
+    prior_scale: float  # g or s; unused by "flat" and "fitted"
+    criterion: str
+
+
+class Problem(NamedTuple):
+    """A problem in Gram form: a pytree to pass to compiled functions.
+
+    The matrices are bordered: the last row but one is the response, and the last is a zero column
+    that pads subsets. ``columns`` has one extra variable, with no columns, for the same purpose.
+    """
+
+    gram: Any  # (border, border): cross-products weighted by 1 / noise**2
+    train: Any  # (folds, border, border), or None: the same on each fold's training rows
+    test: Any  # held-out rows about the training means, scaled to sum to the CV error
+    columns: Any  # (variables + 1, width), padded with the zero column
+    forced: Any  # variables in every subset
+    free: Any  # all other variables
+    n_rows: Any
+    dof: Any  # rows, less one for an intercept
+    prior_scale: Any
+    constant: Any  # the part of the free energy that no subset changes
+    settings: Settings
+
+
+def make_data(
+    X: np.ndarray,
+    y: np.ndarray,
+    noise: np.ndarray | None = None,
+    *,
+    folds: np.ndarray | None = None,
+    variable_of: np.ndarray | None = None,
+    forced: Any = (),
+    prior: str = "g",
+    prior_scale: float | None = None,
+    criterion: str = "free_energy",
+    standardize: bool = True,
+    fit_intercept: bool = True,
+) -> Data:
+    """Centre and scale the rows, with weights ``1 / noise**2``, and group columns in variables."""
+    n_rows, n_columns = X.shape
+    noise = np.ones(n_rows) if noise is None else noise
+    weights = (noise.min() / noise) ** 2
+    weights /= weights.sum()
+    values, center = np.column_stack([X, y]), np.zeros(n_columns + 1)
+    if fit_intercept:
+        # Taking a row off first keeps large offsets exact and makes constant columns exactly zero.
+        magnitude, origin = np.abs(values).max(axis=0), values[weights.argmax()].copy()
+        values -= origin
+        values[:, np.abs(values).max(axis=0) <= 4 * np.finfo(float).eps * magnitude] = 0
+        shift = weights @ values
+        values -= shift
+        center = origin + shift
+    spread = np.sqrt(weights @ values[:, :-1] ** 2)
+    scale = np.where(spread > 0, spread, 1.0) if standardize else np.ones(n_columns)
+    return Data(
+        X=values[:, :-1] / scale,
+        y=values[:, -1].copy(),
+        noise=noise,
+        folds=np.zeros((0, n_rows), bool) if folds is None else folds,
+        columns=_group(np.arange(n_columns) if variable_of is None else variable_of, spread > 0),
+        forced=np.sort(np.asarray(forced, dtype=np.int32)),
+        x_center=center[:-1],
+        x_scale=scale,
+        y_center=float(center[-1]),
+        fit_intercept=fit_intercept,
+        prior=prior,
+        prior_scale=float(n_rows if prior_scale is None else prior_scale),
+        criterion=criterion,
+    )
+
+
+def _group(variable_of: np.ndarray, varies: np.ndarray) -> np.ndarray:
+    """Tabulate each variable's columns, leaving out levels that no row has."""
+    groups = []
+    for variable in range(variable_of.max() + 1):
+        own = np.flatnonzero(variable_of == variable)
+        groups.append(own[varies[own]] if varies[own].any() else own[:1])
+    table = np.full((len(groups), max(map(len, groups))), -1, dtype=np.int32)
+    for row, group in zip(table, groups, strict=True):
+        row[: len(group)] = group
+    return table
+
+
+def columns_of(data: Data, variables: Any) -> Int[np.ndarray, " columns"]:
+    """Return the columns of one subset."""
+    columns = data.columns[np.asarray(variables, dtype=int)].ravel()
+    return columns[columns >= 0]
+
+
+def count_subsets(problem: Problem, size: int) -> int:
+    """Count the subsets of ``size`` variables that hold the forced ones."""
+    return math.comb(len(problem.free), size - len(problem.forced))
+
+
+def settings_of(data: Data) -> Settings:
+    """Return the static part of the problem."""
+    widths = (data.columns >= 0).sum(axis=1)
+    several = sorted(widths[widths > 1].tolist(), reverse=True)
+    return Settings(data.prior, data.criterion, tuple(several))
+
+
+def null_constant(data: Data) -> float:
+    """Return the part of the free energy that is the same for every subset.
+
+    Under the g-prior it is the empty model's free energy, with a flat prior on the intercept and
+    the density ``1 / v`` on the noise variance ``v``.
+    """
+    n_rows, log_noise = len(data.y), np.log(data.noise).sum()
+    if data.prior != "g":
+        return float(0.5 * n_rows * math.log(2 * math.pi) + log_noise)
+    half = 0.5 * (n_rows - data.fit_intercept)
+    total = np.sum((data.y / data.noise) ** 2)
+    intercept = 0.5 * math.log(np.sum(data.noise**-2.0)) if data.fit_intercept else 0.0
+    return float(half * math.log(math.pi * total) - math.lgamma(half) + intercept + log_noise)
+
+
+def make_problem(data: Data, *, with_folds: bool = False) -> Problem:
+    """Build the Gram form; the folds' matrices only on request or when the criterion needs them."""
+    n_rows, n_columns = data.X.shape
+    border = -(-(n_columns + 2) // 8) * 8  # tables of similar width share compiled programs
+    rows = np.zeros((n_rows, border))
+    rows[:, :n_columns], rows[:, -2] = data.X, data.y
+    rows /= data.noise[:, None]
+    gram = rows.T @ rows
+    train, test = None, None
+    if with_folds or data.criterion == "cv":
+        train, test = _fold_matrices(data, rows, gram)
+    columns = np.vstack([data.columns, np.full_like(data.columns[:1], -1)])
+    return Problem(
+        gram=gram,
+        train=train,
+        test=test,
+        columns=np.where(columns < 0, border - 1, columns).astype(np.int32),
+        forced=data.forced,
+        free=np.setdiff1d(np.arange(len(data.columns)), data.forced).astype(np.int32),
+        n_rows=np.float64(n_rows),
+        dof=np.float64(n_rows - data.fit_intercept),
+        prior_scale=np.float64(data.prior_scale),
+        constant=np.float64(null_constant(data)),
+        settings=settings_of(data),
+    )
+
+
+def _fold_matrices(data: Data, rows: np.ndarray, gram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return each fold's training and held-out cross-products, the intercept refitted in each."""
+    train, test = np.empty((2, len(data.folds), *gram.shape))
+    root = 1 / data.noise
+    for fold, held_out in enumerate(data.folds):
+        kept = ~held_out
+        mean = np.zeros(len(gram))
+        if data.fit_intercept:
+            mean = (root * kept) @ rows / np.sum(root[kept] ** 2)
+        centred = rows - np.outer(root, mean)
+        fitted, scored = centred[kept], centred[held_out]
+        train[fold] = fitted.T @ fitted
+        test[fold] = scored.T @ scored / (np.sum(root[held_out] ** 2) * len(data.folds))
+        # A column that varies only in the held-out rows, such as a rare level, gets coefficient 0.
+        varies = np.diag(gram)[:-2] > 0
+        idle = np.flatnonzero(varies & (np.diag(train[fold]) <= 1e-24 * np.diag(gram))[:-2])
+        train[fold, idle, :] = train[fold, :, idle] = 0
+        train[fold, idle, idle] = 1
+    return train, test

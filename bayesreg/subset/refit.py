@@ -1,0 +1,218 @@
+"""Refit listed subsets from the rows, by QR: the accurate scores of the few that are reported.
+
+The search squares the condition number by working on Gram matrices. Nothing here does, and nothing
+is compiled, so any subset of any size can be scored at once.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from bayesreg.subset.criteria import EXACT_FIT
+from bayesreg.subset.problem import RANK_TOLERANCE, Data, columns_of, null_constant
+
+__all__ = ["SCORES", "Factors", "Refit", "factorize", "refit", "score_subsets", "spectrum"]
+
+SCORES = ("rss", "free_energy", "cv_error", "bic")
+_BATCH_CELLS = 2**20
+
+
+class Factors(NamedTuple):
+    """QR factors of the whitened rows of some subsets that have equally many columns."""
+
+    positions: Int[np.ndarray, " subsets"]  # in the list that was asked for
+    columns: Int[np.ndarray, "subsets width"]
+    triangle: Float[np.ndarray, "subsets width width"]
+    projection: Float[np.ndarray, "subsets width"]  # of the response
+    remainder: Float[np.ndarray, " subsets"]  # the rest of its sum of squares
+    full_rank: Bool[np.ndarray, " subsets"]
+    cv_error: Any
+
+
+class Refit(NamedTuple):
+    """Weighted least squares on one subset, in the scaled units of `Data`, and its scores."""
+
+    columns: Int[np.ndarray, " width"]
+    coef: Float[np.ndarray, " width"]
+    covariance: Float[np.ndarray, "width width"]  # if the noise is as `Data` has it
+    rss: float
+    rank: int
+    free_energy: float
+    cv_error: float
+    bic: float
+    prior_scale: float
+
+
+def _compress(rows: np.ndarray, folds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Replace rows that share their folds by their triangular factor: no fit changes."""
+    if len(rows) <= 2 * rows.shape[1] * max(1, len(folds)):
+        return rows, folds
+    if not len(folds):
+        triangle = np.linalg.qr(rows, mode="r")
+        return triangle, folds[:, : len(triangle)]
+    packed = np.ascontiguousarray(np.packbits(folds, axis=0).T)
+    keys = packed.view(f"V{packed.shape[1]}").ravel()
+    _, first, group = np.unique(keys, return_index=True, return_inverse=True)
+    parts = [np.linalg.qr(rows[group == index], mode="r") for index in range(len(first))]
+    return np.vstack(parts), folds[:, first].repeat([len(part) for part in parts], axis=1)
+
+
+def factorize(data: Data, subsets: Sequence[Any], *, with_cv: bool = False) -> Iterator[Factors]:
+    """Yield the factors of all ``subsets``, in batches."""
+    columns = [columns_of(data, subset) for subset in subsets]
+    widths = np.array([len(own) for own in columns], dtype=int)
+    used = np.unique(np.concatenate([np.zeros(0, int), *columns]))
+    rows = np.column_stack([np.ones(len(data.y)), data.X[:, used], data.y]) / data.noise[:, None]
+    rows, folds = _compress(rows, data.folds if with_cv else data.folds[:0])
+    lead = int(data.fit_intercept)
+    for width in np.unique(widths):
+        matching = np.flatnonzero(widths == width)
+        step = max(1, _BATCH_CELLS // (len(rows) * (width + 2)))
+        for positions in np.split(matching, range(step, len(matching), step)):
+            own = np.array([columns[position] for position in positions])
+            index = np.pad(np.searchsorted(used, own) + 1, [(0, 0), (lead, 1)])
+            index[:, -1] = -1
+            stack = np.zeros((len(own), max(len(rows), index.shape[1]), index.shape[1]))
+            stack[:, : len(rows)] = rows.T[index].mT
+            basis, triangle = np.linalg.qr(stack) if with_cv else (None, np.linalg.qr(stack, "r"))
+            inner = triangle[:, lead:-1, lead:-1]
+            pivots = np.diagonal(inner, axis1=1, axis2=2) ** 2
+            full_rank = (pivots > RANK_TOLERANCE * (inner**2).sum(axis=1)).all(axis=1)
+            cv_error = np.full(len(own), np.inf)
+            if basis is not None and full_rank.any():
+                basis = basis[full_rank, : len(rows)]
+                basis[..., -1] *= triangle[full_rank, -1:, -1]
+                cv_error[full_rank] = _cv_error(basis, stack[full_rank], rows[:, 0], folds, lead)
+            projection, remainder = triangle[:, lead:-1, -1], triangle[:, -1, -1] ** 2
+            yield Factors(positions, own, inner, projection, remainder, full_rank, cv_error)
+
+
+def _cv_error(
+    basis: np.ndarray, stack: np.ndarray, root: np.ndarray, folds: np.ndarray, lead: int
+) -> np.ndarray:
+    """Held-out residuals are ``e + Q (I - Q'Q)^-1 Q'e``, in the held-out rows of the full fit."""
+    error = np.zeros(len(basis))
+    eye = np.eye(basis.shape[2] - 1)
+    for held_out in folds:
+        part = basis[:, held_out]
+        q, residual = part[..., :-1], part[..., -1:]
+        train = eye - q.mT @ q
+        doubtful = np.linalg.det(train) < 1e-6  # no eigenvalue is above 1
+        train[doubtful] = eye
+        squares = ((residual + q @ np.linalg.solve(train, q.mT @ residual)) ** 2).sum(axis=(1, 2))
+        for subset in np.flatnonzero(doubtful):
+            squares[subset] = _held_out_squares(stack[subset, : len(root)], held_out, lead)
+        error += squares / np.sum(root[held_out] ** 2)
+    return error / len(folds) if len(folds) else error + np.inf
+
+
+def _held_out_squares(rows: np.ndarray, held_out: np.ndarray, lead: int) -> float:
+    """Refit one fold outright. A column that is constant in training gets coefficient 0."""
+    norms = (rows**2).sum(axis=0)
+    if lead:
+        ones = rows[~held_out, 0]
+        rows = (rows - np.outer(rows[:, 0], ones @ rows[~held_out] / (ones @ ones)))[:, 1:]
+    squares = (rows[~held_out, :-1] ** 2).sum(axis=0)
+    active = np.flatnonzero(squares > 1e-24 * norms[lead:-1])
+    basis, triangle = np.linalg.qr(rows[~held_out][:, active])
+    if len(triangle) < len(active):
+        return np.inf
+    if (np.diag(triangle) ** 2 <= RANK_TOLERANCE * squares[active]).any():
+        return np.inf
+    coef = np.linalg.solve(triangle, basis.T @ rows[~held_out, -1])
+    return float(np.sum((rows[held_out, -1] - rows[held_out][:, active] @ coef) ** 2))
+
+
+def spectrum(data: Data, factors: Factors) -> tuple[np.ndarray, ...]:
+    """Return the singular values, the response along them, the axes, and the Gaussian ``s**2``."""
+    left, values, axes = np.linalg.svd(factors.triangle)
+    values = values * (values > 1e-15 * values[:, :1])
+    along = (left.mT @ factors.projection[..., None])[..., 0]
+    if data.prior == "fitted":
+        return values, along, axes, _best_variance(values**2, along**2)
+    return values, along, axes, np.full(len(values), data.prior_scale**2)
+
+
+def _best_variance(eigenvalues: np.ndarray, squares: np.ndarray) -> np.ndarray:
+    """Minimise the free energy over ``s**2``: a grid, then bisection in its two deepest dips."""
+    resolved = eigenvalues > 1e-14 * eigenvalues[:, :1]
+    low = 0.1 / np.where(resolved.any(axis=1), eigenvalues.max(axis=1, initial=0), 1)
+    high = (squares * resolved / np.where(resolved, eigenvalues, 1)).max(axis=1, initial=0)
+    grid = np.geomspace(low, np.maximum(2 * high, 10 * low), 48, axis=1)
+    grid[:, 0] = 0
+    eigenvalues, squares = eigenvalues[:, None], squares[:, None]
+
+    def energy(t: np.ndarray) -> np.ndarray:
+        scaled = t[..., None] * eigenvalues
+        return (np.log1p(scaled) + squares / (1 + scaled)).sum(axis=-1)
+
+    values = np.pad(energy(grid), [(0, 0), (1, 1)], constant_values=np.inf)
+    inner = values[:, 1:-1]
+    dips = np.where((inner <= values[:, :-2]) & (inner <= values[:, 2:]), inner, np.inf)
+    starts = np.argsort(dips, axis=1, kind="stable")[:, :2]
+    below, above = (np.take_along_axis(grid, np.clip(starts + k, 0, 47), 1) for k in (-1, 1))
+    for _ in range(44):
+        middle = 0.5 * (below + above)
+        shrink = 1 / (1 + middle[..., None] * eigenvalues)
+        rising = (eigenvalues * shrink * (1 - squares * shrink)).sum(axis=-1) >= 0
+        below, above = np.where(rising, below, middle), np.where(rising, middle, above)
+    return np.take_along_axis(below, energy(below).argmin(axis=1)[:, None], 1)[:, 0]
+
+
+def _least_squares(factors: Factors, subset: int) -> tuple[np.ndarray, np.ndarray, float, int]:
+    """Return coefficients (the shortest, if columns are redundant), covariance, RSS and rank."""
+    triangle, projection = factors.triangle[subset], factors.projection[subset]
+    norms = np.linalg.norm(triangle, axis=0)
+    norms[norms == 0] = 1
+    left, values, axes = np.linalg.svd(triangle / norms)
+    kept = factors.full_rank[subset] | (values**2 > RANK_TOLERANCE)
+    along, root = left.T @ projection, axes[kept].T / values[kept] / norms[:, None]
+    rss = factors.remainder[subset] + np.sum(along[~kept] ** 2)
+    return root @ along[kept], root @ root.T, float(rss), int(kept.sum())
+
+
+def _scores(data: Data, factors: Factors) -> dict[str, np.ndarray]:
+    n_rows, width = len(data.y), factors.columns.shape[1]
+    dof, total = n_rows - data.fit_intercept, np.sum((data.y / data.noise) ** 2)
+    usable, rss = factors.full_rank & (width <= dof), factors.remainder.copy()
+    for subset in np.flatnonzero(~factors.full_rank):
+        rss[subset] = _least_squares(factors, subset)[2]
+    misfit, scale = rss, np.full(len(rss), data.prior_scale)
+    if data.prior == "g":
+        misfit = n_rows * np.log(np.maximum(rss, EXACT_FIT * total) / n_rows)
+        twice = dof * np.log1p(scale * rss / total) - (dof - width) * np.log1p(scale)
+        twice = np.where(usable, twice, np.inf)
+    elif data.prior == "flat":
+        pivots = np.where(usable[:, None], np.diagonal(factors.triangle, axis1=1, axis2=2), 1)
+        twice, scale = np.where(usable, rss + np.log(pivots**2).sum(axis=1), np.inf), scale * np.inf
+    else:
+        values, along, _, variance = spectrum(data, factors)
+        scaled, scale = variance[:, None] * values**2, np.sqrt(variance)
+        twice = factors.remainder + (np.log1p(scaled) + along**2 / (1 + scaled)).sum(axis=1)
+    return {
+        "rss": rss,
+        "free_energy": null_constant(data) + 0.5 * twice,
+        "cv_error": factors.cv_error,
+        "bic": np.where(usable, misfit + width * np.log(n_rows), np.inf),
+        "prior_scale": scale,
+    }
+
+
+def score_subsets(data: Data, subsets: Sequence[Any]) -> dict[str, np.ndarray]:
+    """Return each of `SCORES` for subsets of any sizes."""
+    scores = {name: np.empty(len(subsets)) for name in SCORES}
+    for factors in factorize(data, subsets, with_cv=True):
+        batch = _scores(data, factors)
+        for name, values in scores.items():
+            values[factors.positions] = batch[name]
+    return scores
+
+
+def refit(data: Data, variables: Any) -> Refit:
+    """Fit one subset."""
+    (factors,) = factorize(data, [variables], with_cv=True)
+    coef, covariance, _, rank = _least_squares(factors, 0)
+    scores = {name: float(values[0]) for name, values in _scores(data, factors).items()}
+    return Refit(factors.columns[0], coef, covariance, rank=rank, **scores)

@@ -1,0 +1,119 @@
+"""Reduce tiles of one size, as they stream by, to a `SizeResult` of fixed size."""
+
+import functools
+
+import numpy as np
+
+from bayesreg.subset.results import SAMPLE_SIZE, SizeResult, empty_result, merge
+from bayesreg.subset.tiles import Tile
+
+__all__ = ["Tally"]
+
+_STRATA = 2**18
+_UNDERFLOW = -690.0  # exp is slow where it underflows
+_NO_WEIGHT = 70.0  # nats below the evidence so far: 1e-30, beyond the rounding of any sum
+
+
+@functools.cache
+def _strata() -> np.ndarray:
+    """Uniform numbers rounded down, twice over, so that any offset gives a tile's worth."""
+    return np.tile(np.random.default_rng(0).permutation(_STRATA) / _STRATA, 2)
+
+
+class Tally:
+    """Running totals for the subsets of one size.
+
+    Ranked energies are rounded to ``resolution``, so that subsets which differ only by rounding
+    error tie, and the order of the columns decides.
+    """
+
+    def __init__(
+        self, size: int, n_variables: int, n_best: int, resolution: float, rng: np.random.Generator
+    ) -> None:
+        self.n_best, self.resolution, self.rng = n_best, resolution, rng
+        self.result = empty_result(size, n_variables)
+        self.n_evaluated = self.n_spared = 0
+        self.to_beat = np.finfo(float).max  # by a subset that is to be ranked
+        self.log_evidence = -np.inf
+        self._key_to_beat = np.inf
+        self._origin = np.inf  # the sums below are of exp(origin - F)
+        self._evidence, self._inclusion = 0.0, np.zeros(n_variables)
+        self._empty = self.result
+        self._drawn: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
+        self._n_drawn = 0
+
+    def rank(self, tile: Tile, criterion: str) -> None:
+        """Keep those subsets of the tile that are among the best so far."""
+        energy = tile.energies[criterion]
+        hits = np.flatnonzero(energy <= self.to_beat)
+        if not len(hits):
+            return
+        values = np.rint(energy.ravel()[hits] / self.resolution) * self.resolution
+        if len(hits) > self.n_best:
+            near = values <= np.partition(values, self.n_best - 1)[self.n_best - 1]
+            hits, values = hits[near], values[near]
+        found = self._empty._replace(best=tile.subsets(hits), best_energy=values)
+        self.result = merge(self.result, found, self.n_best)
+        if len(self.result.best) == self.n_best:
+            self.to_beat = self.result.best_energy[-1] + self.resolution
+
+    def weigh(self, tile: Tile) -> None:
+        """Add the tile to the evidence, to each variable's share of it, and to the sample."""
+        energy = tile.energies["free_energy"]
+        least = energy.min(initial=np.inf)
+        if not least < _NO_WEIGHT - self.log_evidence:
+            return
+        if least < self._origin:
+            shrink = np.exp(least - self._origin)
+            self._origin, self._evidence = least, self._evidence * shrink
+            self._inclusion *= shrink
+        weights = self._origin - energy
+        np.exp(np.maximum(weights, _UNDERFLOW, out=weights), out=weights)
+        for variables, axis in ((tile.completions, 1), (tile.prefixes, 0)):
+            sums = weights.sum(axis=axis)
+            sums[sums < np.exp(_UNDERFLOW + 20)] = 0
+            shares = np.repeat(sums, variables.shape[1])
+            self._inclusion += np.bincount(variables.ravel(), shares, len(self._inclusion))
+        self._evidence += sums.sum()
+        self.log_evidence = np.log(self._evidence) - self._origin
+        self._draw(tile, energy, weights.ravel())
+
+    def _draw(self, tile: Tile, energy: np.ndarray, weights: np.ndarray) -> None:
+        """Draw each subset's uniform number in two parts: the fine one only if it can matter."""
+        offset = self.rng.integers(_STRATA)
+        coarse = _strata()[offset : offset + len(weights)]
+        if len(coarse) < len(weights):
+            coarse = np.resize(coarse, len(weights))
+        bar = np.exp(np.clip(self._origin - self._key_to_beat, _UNDERFLOW / 2, -_UNDERFLOW))
+        hits = np.flatnonzero(weights > bar * coarse)
+        values = energy.ravel()[hits]
+        keys = values + np.log(coarse[hits] + (1 - self.rng.random(len(hits))) / _STRATA)
+        kept = np.flatnonzero(keys < self._key_to_beat)
+        if len(kept) > SAMPLE_SIZE + 1:
+            kept = kept[np.argpartition(keys[kept], SAMPLE_SIZE)[: SAMPLE_SIZE + 1]]
+        if len(kept):
+            self._drawn.append((tile.subsets(hits[kept]), values[kept], keys[kept]))
+            self._n_drawn += len(kept)
+        if self._n_drawn > SAMPLE_SIZE:
+            self._compact()
+
+    def _compact(self) -> None:
+        if not self._drawn:
+            return
+        sample, energy, key = map(np.concatenate, zip(*self._drawn, strict=True))
+        drawn = self._empty._replace(sample=sample, sample_energy=energy, sample_key=key)
+        self.result, self._drawn, self._n_drawn = merge(self.result, drawn, self.n_best), [], 0
+        if len(self.result.sample) > SAMPLE_SIZE:
+            self._key_to_beat = self.result.sample_key[-1]
+
+    def finish(self) -> SizeResult:
+        """Return the totals."""
+        self._compact()
+        with np.errstate(divide="ignore"):
+            log_inclusion = np.log(self._inclusion) - self._origin
+        return self.result._replace(
+            log_evidence=float(self.log_evidence),
+            log_inclusion=log_inclusion,
+            n_evaluated=self.n_evaluated,
+            n_spared=self.n_spared,
+        )

@@ -1,0 +1,170 @@
+"""Walk through a chunk of the exhaustive search, one tile of scores at a time."""
+
+import functools
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+
+from bayesreg.core.progress import cancellation
+from bayesreg.subset.exhaustive import condition, score_each, sweep_cube, sweep_pairs
+from bayesreg.subset.plan import CUBE_LANES, WINDOW, Chunk, Plan, direct_lanes
+from bayesreg.subset.problem import Problem
+
+__all__ = ["Scorer", "Tile", "unrank"]
+
+
+class Tile(NamedTuple):
+    """The scores of every union of a completion and a prefix; ``inf`` where that is no subset."""
+
+    completions: Int[np.ndarray, "completions _"]
+    prefixes: Int[np.ndarray, "prefixes _"]  # with the forced variables
+    energies: dict[str, Float[np.ndarray, "completions prefixes"]]
+    n_subsets: int
+
+    @property
+    def size(self) -> int:
+        return self.completions.shape[1] + self.prefixes.shape[1]
+
+    def subsets(self, flat: np.ndarray) -> Int[np.ndarray, "subsets size"]:
+        """Return the subsets at some positions of the flattened tile, variables ascending."""
+        row, lane = np.divmod(flat, len(self.prefixes))
+        return np.sort(np.hstack([self.completions[row], self.prefixes[lane]]), axis=1)
+
+
+@functools.lru_cache(maxsize=256)
+def _binomials(n: int, k: int) -> np.ndarray:
+    return np.array([min(math.comb(top, k), 2**63 - 1) for top in range(n)], dtype=np.int64)
+
+
+def unrank(ranks: np.ndarray, n: int, k: int) -> Int[np.ndarray, "ranks k"]:
+    """Return the k-subsets of ``range(n)`` with these colexicographic ranks, each descending."""
+    subsets = np.empty((k, len(ranks)), dtype=np.intp)
+    for place in range(k):
+        table = _binomials(n, k - place)
+        subsets[place] = np.searchsorted(table, ranks, side="right") - 1
+        ranks = ranks - table[subsets[place]]
+    return subsets.T
+
+
+def _stop_if_asked() -> None:
+    if (stop := cancellation.get()) is not None and stop.is_set():
+        raise KeyboardInterrupt
+
+
+class Scorer:
+    """A problem on the device, and the plan by which its subsets go through the kernels."""
+
+    def __init__(self, problem: Problem, plan: Plan) -> None:
+        self.plan, self.table, self.forced = plan, problem.columns, problem.forced
+        self.padding = len(problem.gram) - 1
+        # The kernels are handed columns, so the grouping into variables must not recompile them.
+        settings = type(problem.settings)(problem.settings.prior, "")
+        self.problem = jax.device_put(
+            problem._replace(columns=None, forced=None, free=None, settings=settings)
+        )
+
+    def tiles(self, chunk: Chunk) -> Iterator[Tile]:
+        """Yield tiles that hold each subset of the chunk once."""
+        walk = {"direct": self._direct, "pairs": self._pairs, "cube": self._cube}[chunk.route]
+        for tile in walk(chunk):
+            _stop_if_asked()
+            yield tile
+
+    def score(self, subsets: np.ndarray, criteria: Sequence[str]) -> Tile:
+        """Score listed subsets of one size exactly."""
+        width = self.plan.width(subsets.shape[1] - len(self.forced))
+        lanes = direct_lanes(width)
+        energies = {name: np.empty((1, len(subsets))) for name in criteria}
+        for start in range(0, len(subsets), lanes):
+            _stop_if_asked()
+            batch = subsets[start : start + lanes]
+            columns = self._columns(batch, width, lanes)
+            for name, values in energies.items():
+                scores = np.asarray(score_each(self.problem, columns, name))
+                values[0, start : start + lanes] = scores[: len(batch)]
+        return Tile(np.zeros((1, 0), np.int32), subsets, energies, len(subsets))
+
+    def _with_forced(self, *parts: np.ndarray) -> np.ndarray:
+        return np.hstack([np.broadcast_to(self.forced, (len(parts[0]), len(self.forced))), *parts])
+
+    def _columns(self, subsets: np.ndarray, width: int, lanes: int) -> np.ndarray:
+        columns = self.table[subsets].reshape(len(subsets), -1)
+        if self.table.shape[1] > 1:
+            columns = np.sort(columns, axis=1)[:, :width]
+        padded = np.full((width, lanes), self.padding, np.int32)
+        padded[: columns.shape[1], : len(subsets)] = columns.T
+        return padded
+
+    def _direct(self, chunk: Chunk) -> Iterator[Tile]:
+        singles, others = np.split(self.plan.order, [self.plan.n_single])
+        step = 4 * direct_lanes(self.plan.width(chunk.size))
+        for start in range(chunk.start, chunk.stop, step):
+            ranks = np.arange(start, min(start + step, chunk.stop))
+            high, low = np.divmod(ranks, math.comb(len(singles), chunk.first))
+            subsets = self._with_forced(
+                singles[unrank(low, len(singles), chunk.first)],
+                others[unrank(high, len(others), chunk.size - chunk.first)],
+            )
+            yield self.score(subsets, self.plan.criteria)
+
+    def _pairs(self, chunk: Chunk) -> Iterator[Tile]:
+        plan, n_free = self.plan, len(self.plan.order)
+        blocks: dict[int, tuple[np.ndarray, jax.Array]] = {}
+        for start in range(chunk.start, chunk.stop, plan.n_lanes):
+            ranks = np.arange(start, min(start + plan.n_lanes, chunk.stop))
+            positions = n_free - 1 - unrank(ranks, n_free - 2, chunk.size - 2)
+            prefixes = self._with_forced(plan.order[positions])
+            columns = self._columns(prefixes, plan.depth, plan.n_lanes)
+            limit = np.minimum(positions[:, 0], plan.n_single)
+            n_own = np.minimum(limit * (limit - 1) // 2, chunk.last)
+            lanes = np.zeros((2, plan.n_lanes), np.int32)
+            lanes[0, : len(limit)], lanes[1] = limit, 2 + (columns != self.padding).sum(axis=0)
+            on_device = jax.device_put(lanes)
+            left = {name: condition(self.problem, columns, name) for name in plan.criteria}
+            for first in range(chunk.first, n_own.max(), plan.n_pairs):
+                if first not in blocks:
+                    blocks[first] = self._pair_block(first)
+                completions, pairs = blocks[first]
+                energies = {
+                    name: np.asarray(sweep_pairs(self.problem, state, pairs, on_device, name))
+                    for name, state in left.items()
+                }
+                energies = {name: values[:, : len(limit)] for name, values in energies.items()}
+                count = int(np.clip(n_own - first, 0, plan.n_pairs).sum())
+                yield Tile(completions, prefixes, energies, count)
+
+    def _pair_block(self, first: int) -> tuple[np.ndarray, jax.Array]:
+        """Pairs in colexicographic order: those before any position are a leading run of them."""
+        plan = self.plan
+        ranks = np.arange(first, first + plan.n_pairs)
+        inside = ranks < math.comb(plan.n_single, 2)
+        positions = unrank(ranks * inside, plan.n_single, 2)[:, ::-1]
+        completions = plan.order[positions]
+        later = np.where(inside, positions[:, 1], plan.n_single)
+        pairs = np.vstack([self.table[completions, 0].T, later]).astype(np.int32)
+        return completions, jax.device_put(pairs)
+
+    def _cube(self, chunk: Chunk) -> Iterator[Tile]:
+        plan = self.plan
+        window, others = np.split(plan.order, [WINDOW])
+        bits = (np.arange(2**WINDOW)[:, None] >> np.arange(WINDOW)) & 1
+        groups = []
+        for added in range(WINDOW + 1):
+            if chunk.size + added in plan.sizes:
+                rows = np.flatnonzero(bits.sum(axis=1) == added)
+                groups.append((rows, window[bits[rows].nonzero()[1]].reshape(len(rows), added)))
+        for start in range(chunk.start, chunk.stop, CUBE_LANES):
+            ranks = np.arange(start, min(start + CUBE_LANES, chunk.stop))
+            prefixes = self._with_forced(others[unrank(ranks, len(others), chunk.size)])
+            columns = self._columns(prefixes, plan.depth, CUBE_LANES)
+            cube = {
+                name: np.asarray(sweep_cube(self.problem, columns, self.table[window, 0], name))
+                for name in plan.criteria
+            }
+            for rows, completions in groups:
+                energies = {name: values[rows, : len(ranks)] for name, values in cube.items()}
+                yield Tile(completions, prefixes, energies, len(rows) * len(ranks))
