@@ -1,0 +1,100 @@
+"""The bootstrap of the slopes, on a fixed graph or with the search repeated in every resample."""
+
+from collections.abc import Sequence as Names
+from functools import partial
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+from numpy.typing import NDArray
+
+from bayesreg.core import Progress, parallel_map
+from bayesreg.core.checks import listed
+from bayesreg.graphical.chordal import pad
+from bayesreg.graphical.columns import count_distinct, unit_scaling
+from bayesreg.graphical.graphs import sequence_of
+from bayesreg.graphical.least_squares import SINGULAR, graphical_least_squares
+from bayesreg.graphical.search import Search, search_graph
+
+__all__ = ["Resampling", "bootstrap"]
+
+Floats = NDArray[np.float64]
+
+_MOST_DRAWS = 500  # for one usable resample
+_CELLS_A_TASK = 2**20
+
+
+class Resampling(NamedTuple):
+    """Data in unit columns, and the graph that every resample must be able to carry.
+
+    With a `search`, that graph is its start.
+    """
+
+    X: Floats
+    y: Floats
+    kept: NDArray[np.intp]
+    names: Names[str]
+    cliques: NDArray[np.int32]
+    separators: NDArray[np.int32]
+    search: Search | None
+    seed: int
+
+
+def bootstrap(task: Resampling, count: int, n_jobs: int | None, progress: bool | str) -> Floats:
+    """Return the slopes of `count` resamples of the rows. Each has a seed of its own."""
+    size = 1 if task.search else int(np.clip(_CELLS_A_TASK // task.X.size, 1, 100))
+    chunks = [range(first, min(first + size, count)) for first in range(0, count, size)]
+    with Progress(len(chunks), "Bootstrap", progress) as bar:
+        return np.vstack(parallel_map(partial(_refit, task), chunks, n_jobs=n_jobs, progress=bar))
+
+
+def _refit(task: Resampling, numbers: range) -> Floats:
+    data = jnp.asarray(task.X), jnp.asarray(task.y)
+    rngs = (np.random.default_rng([task.seed, number]) for number in numbers)
+    return np.array([_refit_one(task, data, rng) for rng in rngs])
+
+
+def _refit_one(task: Resampling, data: tuple[Array, Array], rng: np.random.Generator) -> Floats:
+    """Draw rows until every clique can be inverted, as the paper prescribes."""
+    n_rows = len(task.y)
+    failures: dict[tuple[int, ...], int] = {}
+    for _ in range(_MOST_DRAWS):
+        rows = rng.integers(n_rows, size=n_rows)
+        counts = np.bincount(rows, minlength=n_rows).astype(float)
+        culprit = task.kept[np.ptp(task.X[counts > 0], axis=0)[task.kept] == 0][:1]
+        if not len(culprit):
+            coef, culprit = _solve(data, task.cliques, task.separators, counts)
+        if not len(culprit) and task.search:
+            coef, culprit = _solve(data, *_search_again(task, task.search, rows), counts)
+        if not len(culprit):
+            return coef
+        failures[tuple(culprit)] = failures.get(tuple(culprit), 0) + 1
+    commonest = max(failures, key=failures.__getitem__)
+    raise ValueError(
+        f"None of {_MOST_DRAWS} bootstrap resamples could be fitted, most often because of "
+        f"{listed((task.names[j] for j in commonest), 40)}. A resample has about 63% of the rows; "
+        "it needs more of them than the largest clique has columns, and every column must vary in "
+        "it. Use smaller cliques, merge rare levels, or set n_bootstrap=0."
+    )
+
+
+def _solve(
+    data: tuple[Array, Array], cliques: NDArray, separators: NDArray, counts: Floats
+) -> tuple[Floats, NDArray]:
+    """Return the slopes, and the columns of a clique that cannot be inverted, if there is one."""
+    solution = graphical_least_squares(*data, cliques, separators, counts)
+    too_large = (cliques >= 0).sum(axis=1) >= np.count_nonzero(counts)
+    bad = cliques[too_large | ~(np.asarray(solution.unexplained) > SINGULAR)][:1]
+    return np.asarray(solution.coef), bad[bad >= 0]
+
+
+def _search_again(task: Resampling, search: Search, rows: NDArray) -> tuple[NDArray, NDArray]:
+    X, y = task.X[np.ix_(rows, task.kept)], task.y[rows]
+    response = unit_scaling(y)
+    X, y = unit_scaling(X).apply(X), response.apply(y)
+    search = search._replace(max_clique=min(search.max_clique, count_distinct(X) - 1))
+    if search.criterion == "sse":  # its penalty is a share of the total sum of squares
+        search = search._replace(penalty=search.penalty / float(response.scale) ** 2)
+    found = search_graph(X.T @ X, y @ X, len(y), search)
+    return pad(sequence_of(found.adjacency, task.kept))

@@ -1,0 +1,278 @@
+"""One fit on the host: choose the graph, estimate on it, and say what limits the result."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from numpy.typing import NDArray
+from sklearn.exceptions import ConvergenceWarning
+
+from bayesreg.core import (
+    Design,
+    Progress,
+    Scaling,
+    check_choice,
+    check_number,
+    check_seed,
+    require_memory,
+    warn,
+    warn_degenerate,
+)
+from bayesreg.core.checks import listed
+from bayesreg.graphical.bootstrap import Resampling, bootstrap
+from bayesreg.graphical.chordal import Sequence, pad
+from bayesreg.graphical.columns import Columns, count_distinct, find_columns, unit_scaling
+from bayesreg.graphical.graphs import check_cliques, level_graph, read_graph, sequence_of
+from bayesreg.graphical.search import Found, Search, hub_graph, search_graph
+from bayesreg.graphical.variance import Estimate, estimate
+
+__all__ = ["Fit", "Settings", "check_settings", "fit_table"]
+
+Floats = NDArray[np.float64]
+
+_LEAST_RESIDUAL = 0.01
+
+
+class Settings(NamedTuple):
+    """The arguments of `GraphicalRegression`."""
+
+    graph: Any
+    edge_penalty: float
+    max_clique: Any
+    start_graph: Any
+    min_residual: Any
+    max_iter: int
+    covariance: str
+    n_bootstrap: int
+    bootstrap: str
+    progress: bool | str
+    n_jobs: int | None
+    random_state: Any
+
+
+class Fit(NamedTuple):
+    """The results, in the data's units. The search's losses are in its own."""
+
+    columns: Columns
+    sequence: Sequence
+    found: Found | None
+    coef: Floats
+    intercept: float
+    noise_variance: float
+    total_squares: float
+    covariance: Floats
+    covariance_method: str
+    degrees_of_freedom: float
+    resamples: Floats
+    partial_correlation: Floats
+
+
+class _Problem(NamedTuple):
+    """The table in centred columns of unit length."""
+
+    X: Floats
+    y: Floats
+    gram: Floats
+    response: Scaling
+    columns: Columns
+    design: Design
+    n_distinct: int
+
+
+def check_settings(settings: Settings) -> None:
+    """Raise for an argument that is wrong whatever the data."""
+    searching = isinstance(settings.graph, str)
+    if searching and settings.graph not in ("bic", "sse"):
+        raise ValueError(
+            "graph must be 'bic', 'sse', a networkx graph or an adjacency matrix; got "
+            f"{settings.graph!r}."
+        )
+    if isinstance(settings.start_graph, str):
+        check_choice("start_graph, unless it is a graph,", settings.start_graph, ("hubs", None))
+    check_number("edge_penalty", settings.edge_penalty, minimum=0)
+    check_number("max_clique", settings.max_clique, minimum=1, integer=True, words=("auto",))
+    check_number("min_residual", settings.min_residual, minimum=0, maximum=1, words=("auto",))
+    check_number("max_iter", settings.max_iter, minimum=1, integer=True)
+    check_choice("covariance", settings.covariance, ("auto", "formula", "jackknife", "bootstrap"))
+    check_number("n_bootstrap", settings.n_bootstrap, minimum=0, integer=True)
+    check_choice("bootstrap", settings.bootstrap, ("fixed", "search"))
+    if settings.n_bootstrap < 2 and (settings.n_bootstrap or settings.covariance == "bootstrap"):
+        raise ValueError("A bootstrap needs n_bootstrap of at least 2; 1000 is usual.")
+    if not searching and (settings.bootstrap == "search" or settings.start_graph is not None):
+        raise ValueError(
+            "start_graph and bootstrap='search' belong to a search: they need graph='bic' or "
+            "graph='sse', and a graph was given."
+        )
+
+
+def fit_table(X: Floats, y: Floats, design: Design, settings: Settings) -> Fit:
+    """Fit a table without gaps."""
+    seed = check_seed(settings.random_state)
+    _require_room(*X.shape, settings)
+    searching = isinstance(settings.graph, str)
+    scaling, response = unit_scaling(X), unit_scaling(y)
+    unit = scaling.apply(X)
+    gram, n_distinct = unit.T @ unit, count_distinct(X)
+    columns = find_columns(scaling, gram, n_distinct, alias=searching)
+    problem = _Problem(unit, response.apply(y), gram, response, columns, design, n_distinct)
+    kept, names = columns.kept, design.columns
+
+    search = _plan_search(problem, settings) if searching else None
+    adjacency = search.start if search else _given_graph(problem, settings.graph, "graph")
+    sharing = "share their effect" if searching else "may each be credited with all their effect"
+    warn_degenerate(X, names, f"A constant gets the coefficient 0; dependent columns {sharing}.")
+    found = None
+    if search:
+        with Progress(None, "Graph search", settings.progress) as bar:
+            moments = (problem.y @ unit)[kept]
+            found = search_graph(gram[np.ix_(kept, kept)], moments, len(y), search, bar)
+        adjacency = found.adjacency
+        _remark_on_search(problem, search, found)
+
+    sequence = sequence_of(adjacency, kept)
+    cliques, separators = pad(sequence)
+    require_memory(
+        64 * cliques.size * cliques.shape[1],
+        f"inverting {len(cliques):,} cliques of up to {cliques.shape[1]:,} columns",
+        "use smaller cliques",
+    )
+    result = jax.tree.map(np.asarray, estimate(unit, problem.y, cliques, separators))
+    _remark_on_fit(problem, result)
+
+    resamples = np.zeros((0, len(names)))
+    if settings.n_bootstrap:
+        repeated = search if settings.bootstrap == "search" else None
+        base = pad(sequence_of(repeated.start, kept)) if repeated else (cliques, separators)
+        task = Resampling(unit, problem.y, kept, names, *base, repeated, seed)
+        resamples = bootstrap(task, settings.n_bootstrap, settings.n_jobs, settings.progress)
+
+    method = settings.covariance
+    if method == "auto":
+        complete = len(sequence.cliques) <= 1  # least squares, for which the formula is exact
+        method = "bootstrap" if len(resamples) else "formula" if complete else "jackknife"
+    root, degrees_of_freedom = _covariance_root(method, result, resamples)
+    length = float(response.scale)
+    coef, root = length * columns.slopes(result.coef), length * columns.slopes(root)
+    return Fit(
+        columns=columns,
+        sequence=sequence,
+        found=found,
+        coef=coef,
+        intercept=float(response.center - scaling.center @ coef),
+        # Never quite zero, so that an exact fit has a finite likelihood.
+        noise_variance=length**2 * max(float(result.noise_variance), np.finfo(float).eps ** 2),
+        total_squares=0.0 if response.constant else length**2,
+        covariance=root.T @ root,
+        covariance_method=method,
+        degrees_of_freedom=degrees_of_freedom,
+        resamples=length * columns.slopes(resamples),
+        partial_correlation=result.partial_correlation,
+    )
+
+
+def _require_room(n_rows: int, size: int, settings: Settings) -> None:
+    # A dense start graph makes every pair a cached move of the search on SSE.
+    dense = isinstance(settings.graph, str) and settings.graph == "sse"
+    squares = 8 + 30 * (dense and settings.start_graph is not None)
+    searches = 5 * (settings.n_bootstrap > 0 and settings.bootstrap == "search")
+    require_memory(
+        8.0 * size * ((squares + 2 * searches) * size + 12 * n_rows + 5 * settings.n_bootstrap),
+        f"graphical regression on {n_rows:,} rows and {size:,} predictors",
+        "screen the predictors first, or lower n_bootstrap",
+    )
+
+
+def _given_graph(problem: _Problem, graph: Any, argument: str) -> NDArray[np.bool_]:
+    kept = problem.columns.kept
+    adjacency = read_graph(graph, problem.design, argument)[np.ix_(kept, kept)]
+    cliques = sequence_of(adjacency, kept).cliques
+    check_cliques(cliques, problem.gram, len(problem.y), problem.design.columns, argument)
+    return adjacency
+
+
+def _plan_search(problem: _Problem, settings: Settings) -> Search:
+    kept, n_rows, rank = problem.columns.kept, len(problem.y), problem.n_distinct - 1
+    automatic = settings.max_clique == "auto"
+    # A quarter of the rows keeps every clique well determined, in a resample too.
+    max_clique = min(max(2, (rank + 1) // 4), rank - 1) if automatic else settings.max_clique
+    max_clique = int(max(1, min(max_clique, rank)))
+    bic = settings.graph == "bic"
+    penalty = float(settings.edge_penalty) / (1 if bic else float(problem.response.scale) ** 2)
+
+    if settings.start_graph is None:
+        start = level_graph(problem.design, kept, max_clique)
+        cliques = sequence_of(start, kept).cliques if start.any() else []
+        if any(np.linalg.eigvalsh(problem.gram[np.ix_(c, c)])[0] < 1e-9 for c in cliques):
+            start[:] = False
+    elif isinstance(settings.start_graph, str):
+        gram = problem.gram[np.ix_(kept, kept)]
+        start = hub_graph(gram, n_rows, penalty if bic else 0.0, max_clique - 1)
+    else:
+        start = _given_graph(problem, settings.start_graph, "start_graph")
+        largest = max(sequence_of(start, kept).cliques, key=len, default=[])
+        if len(largest) > max_clique and not automatic:
+            raise ValueError(
+                f"start_graph has a clique of {len(largest)} columns, above max_clique="
+                f"{max_clique}: {listed((problem.design.columns[j] for j in largest), 40)}."
+            )
+        max_clique = max(max_clique, len(largest))
+
+    floor = settings.min_residual
+    if floor == "auto":
+        floor = _LEAST_RESIDUAL if len(kept) >= n_rows - 1 else 0
+    least_loss = -np.inf if bic or not floor else float(floor)
+    return Search(settings.graph, start, penalty, max_clique, least_loss, int(settings.max_iter))
+
+
+def _remark_on_search(problem: _Problem, search: Search, found: Found) -> None:
+    kept, n_rows = problem.columns.kept, len(problem.y)
+    if found.stop == "max_iter":
+        warn(
+            f"The graph search stopped at max_iter={search.max_iter}, and more moves may improve "
+            "it. Raise max_iter, or edge_penalty.",
+            ConvergenceWarning,
+        )
+    if search.criterion == "sse" and (found.stop == "floor" or len(kept) >= n_rows - 1):
+        bound = f", and was stopped by min_residual={search.least_loss:g}" * (found.stop == "floor")
+        warn(
+            f"The search on SSE left a residual of {found.steps[-1].loss:.1%} of the total sum of "
+            f"squares{bound}. With {len(kept)} predictors and {n_rows} rows it can overfit y, "
+            "so that residual says little about the noise, and the coefficients are biased. "
+            "graph='bic' does not look at y; edge_penalty also holds the search back."
+        )
+    if found.singular:
+        tied = kept[min(found.singular, key=len)]
+        warn(
+            f"The search could not join {listed((problem.design.columns[j] for j in tied), 40)}, "
+            "which are collinear, so their coefficients may be biased. Drop one of those columns."
+        )
+
+
+def _remark_on_fit(problem: _Problem, result: Estimate) -> None:
+    size, rank = len(problem.columns.kept), len(problem.y) - 1
+    if result.residual_df <= 1e-3:
+        warn(
+            f"{size} predictors fit {rank + 1} rows exactly, so the noise cannot be estimated. The "
+            "variance of y stands in for it."
+        )
+    # y'Hy / y'y sums the squared correlations of y with each column's residual on its earlier
+    # neighbours. Under the true graph those residuals are independent, so `rank` times the sum is
+    # at most about noncentral chi-squared, with `size` degrees of freedom and noncentrality `rank`.
+    overshoot = float(problem.y @ problem.X @ result.coef)
+    if rank * overshoot > size + rank + 4 * np.sqrt(2 * size + 4 * rank):
+        warn(
+            f"The fitted values overshoot y by a factor of {overshoot:.1f}, where chance explains "
+            f"up to about {1 + size / rank:.1f}: the graph leaves out correlation among the "
+            "predictors, so the coefficients are biased and their intervals too sure. Use a denser "
+            "graph. If the predictors share a common factor, search from start_graph='hubs'."
+        )
+
+
+def _covariance_root(method: str, result: Estimate, resamples: Floats) -> tuple[Floats, float]:
+    """Return a square root of the slopes' covariance, and the degrees of freedom of its t."""
+    rank = len(result.jackknife_root) - 1.0
+    if method == "formula":
+        return np.asarray(result.formula_root), float(np.clip(result.residual_df, 1, rank))
+    if method == "jackknife":
+        return np.asarray(result.jackknife_root), rank
+    return (resamples - resamples.mean(axis=0)) / np.sqrt(len(resamples) - 1), rank

@@ -1,0 +1,177 @@
+"""Graphs as users give and get them: by name, and not always decomposable."""
+
+from collections.abc import Sequence as Names
+from itertools import combinations
+from typing import Any
+
+import networkx as nx
+import numpy as np
+import pandas as pd
+import scipy.sparse
+from numpy.typing import NDArray
+
+from bayesreg.core import Design, warn
+from bayesreg.core.checks import listed
+from bayesreg.graphical.chordal import Sequence, pad, perfect_sequence
+from bayesreg.graphical.least_squares import SINGULAR
+
+__all__ = ["check_cliques", "decompose", "level_graph", "read_graph", "sequence_of", "to_networkx"]
+
+Adjacency = NDArray[np.bool_]
+
+_MOST_NAMED = 40
+
+
+def decompose(graph: Any) -> tuple[NDArray[np.int32], NDArray[np.int32]]:
+    """Return the padded cliques and separators that `graphical_least_squares` takes.
+
+    Parameters
+    ----------
+    graph : networkx.Graph or adjacency matrix
+        Its nodes, in their own order, stand for the columns of X. A fitted ``graph_`` will do. A
+        graph that is not decomposable is triangulated, with a warning that names the added edges.
+
+    Returns
+    -------
+    cliques, separators : integer ndarrays of shape (sets, width)
+        Column positions, padded with -1. A separator appears as often as it separates.
+    """
+    labels, adjacency = _labelled_adjacency(graph, "graph")
+    names = [str(label) for label in labels or range(len(adjacency))]
+    adjacency = _triangulated(adjacency, names, "graph")
+    return pad(sequence_of(adjacency, np.arange(len(adjacency))))
+
+
+def read_graph(graph: Any, design: Design, argument: str) -> Adjacency:
+    """Return a decomposable graph on the coded columns that holds the user's.
+
+    A node is a coded column or a variable, by name or by position. A categorical variable stands
+    for all its columns, joined to each other. Columns that the graph leaves out have no edges.
+    """
+    labels, given = _labelled_adjacency(graph, argument)
+    columns, variable_of = design.columns, design.variable_of
+    members = {name: np.array([j]) for j, name in enumerate(columns)}
+    members |= {name: np.flatnonzero(variable_of == j) for j, name in enumerate(design.variables)}
+    by_position = columns if len(given) == len(columns) else design.variables
+    if labels is None:
+        if len(given) != len(by_position):
+            raise ValueError(
+                f"{argument} is a {len(given)} x {len(given)} matrix, but X has "
+                f"{len(design.variables)} columns."
+            )
+        labels = list(by_position)
+    elif not all(str(label) in members for label in labels) and all(
+        isinstance(label, int | np.integer) and 0 <= label < len(by_position) for label in labels
+    ):
+        labels = [by_position[label] for label in labels]
+    if unknown := [label for label in labels if str(label) not in members]:
+        raise ValueError(
+            f"{argument} has nodes that are not columns of X: {listed(unknown)}. Use the columns' "
+            f"names ({listed(columns, most=5)}) or their positions."
+        )
+    nodes = [members[str(label)] for label in labels]
+    adjacency = np.zeros((len(columns), len(columns)), dtype=bool)
+    for a, b in np.argwhere(given | np.eye(len(given), dtype=bool)):
+        adjacency[nodes[a][:, None], nodes[b]] = True
+    np.fill_diagonal(adjacency, False)
+    return _triangulated(adjacency, columns, argument)
+
+
+def level_graph(design: Design, kept: NDArray[np.intp], max_clique: int) -> Adjacency:
+    """Join the columns of each categorical variable, which are dependent by construction."""
+    variable = design.variable_of[kept]
+    adjacency = (variable[:, None] == variable) & (np.bincount(variable)[variable] <= max_clique)
+    np.fill_diagonal(adjacency, False)
+    return adjacency
+
+
+def sequence_of(adjacency: Adjacency, positions: NDArray[np.intp]) -> Sequence:
+    """Decompose a chordal graph whose nodes are the columns at `positions`."""
+    sequence = perfect_sequence(adjacency)
+    if sequence is None:
+        raise ValueError("The graph is not decomposable.")
+    return Sequence(*([positions[members].tolist() for members in sets] for sets in sequence))
+
+
+def check_cliques(
+    cliques: list[list[int]], gram: NDArray[np.float64], n_rows: int, names: Names[str], what: str
+) -> None:
+    """Raise, naming its columns, for a clique that cannot be inverted."""
+    for clique in sorted(cliques, key=len, reverse=True):
+        if len(clique) >= n_rows:
+            raise ValueError(
+                f"{what} has a clique of {len(clique)} columns, too large for {n_rows} rows: "
+                f"{listed((names[j] for j in clique), _MOST_NAMED)}. Every clique needs more rows "
+                "than it has columns: remove edges."
+            )
+        values, vectors = np.linalg.eigh(gram[np.ix_(clique, clique)])
+        if values[0] < SINGULAR:
+            tied = np.array(clique)[np.linalg.norm(vectors[:, values < SINGULAR], axis=1) > 1e-4]
+            raise ValueError(
+                f"{what} has a singular clique, {listed((names[j] for j in clique), _MOST_NAMED)}, "
+                f"in which {listed((names[j] for j in tied), _MOST_NAMED)} are constant or "
+                "collinear. Drop one of those columns, or an edge between them."
+            )
+
+
+def to_networkx(
+    cliques: list[list[int]], names: Names[str], partial_correlation: NDArray[np.float64]
+) -> nx.Graph:
+    """Build the graph on all columns, with each edge's partial correlation."""
+    graph = nx.Graph()
+    graph.add_nodes_from(names)
+    for a, b in sorted({pair for clique in cliques for pair in combinations(clique, 2)}):
+        graph.add_edge(names[a], names[b], partial_correlation=float(partial_correlation[a, b]))
+    return graph
+
+
+def _labelled_adjacency(graph: Any, argument: str) -> tuple[list[Any] | None, Adjacency]:
+    """Return the nodes' labels, if they have any, and the edges. The diagonal is ignored."""
+    labels = None
+    if isinstance(graph, nx.Graph):
+        if graph.is_directed():
+            raise ValueError(f"{argument} must be undirected: see networkx.moral_graph.")
+        labels, graph = list(graph), nx.to_numpy_array(graph, weight=None)
+    elif isinstance(graph, pd.DataFrame):
+        labels = list(graph.columns)
+        if len(graph) == len(labels) and set(graph.index) == set(labels):
+            graph = graph.loc[labels]
+        elif not isinstance(graph.index, pd.RangeIndex):
+            raise ValueError(f"{argument} must have the same labels on its rows and its columns.")
+    elif scipy.sparse.issparse(graph):
+        graph = graph.toarray()
+    try:
+        matrix = np.asarray(graph, dtype=float)
+    except (TypeError, ValueError):
+        matrix = np.empty(0)
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
+        raise ValueError(
+            f"{argument} must be a networkx graph or a square adjacency matrix of numbers. For a "
+            "list of edges, pass networkx.Graph(edges)."
+        )
+    if np.isnan(matrix).any():
+        raise ValueError(f"{argument} has missing values (NaN). Use 0 where there is no edge.")
+    adjacency = (matrix != 0) & ~np.eye(len(matrix), dtype=bool)
+    if len(one_way := np.argwhere(adjacency & ~adjacency.T)):
+        a, b = one_way[0]
+        raise ValueError(f"{argument} must be symmetric; [{a}, {b}] is an edge, [{b}, {a}] is not.")
+    return labels, adjacency
+
+
+def _triangulated(adjacency: Adjacency, names: Names[str], argument: str) -> Adjacency:
+    """Add chords by least fill-in, ties going by name so that column order plays no part."""
+    if perfect_sequence(adjacency) is not None:
+        return adjacency
+    order = np.argsort(names)
+    graph = nx.from_numpy_array(adjacency[np.ix_(order, order)])
+    filled = adjacency.copy()
+    for bag in nx.approximation.treewidth_min_fill_in(graph)[1]:
+        filled[np.ix_(order[list(bag)], order[list(bag)])] = True
+    np.fill_diagonal(filled, False)
+    added = [f"({names[a]!r}, {names[b]!r})" for a, b in np.argwhere(np.triu(filled & ~adjacency))]
+    rest = f" and {len(added) - _MOST_NAMED} more" if len(added) > _MOST_NAMED else ""
+    warn(
+        f"{argument} is not decomposable, so it was triangulated by adding {len(added)} edge(s): "
+        f"{', '.join(added[:_MOST_NAMED])}{rest}. Extra edges add variance, but no bias."
+    )
+    return filled

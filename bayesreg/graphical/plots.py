@@ -1,0 +1,225 @@
+"""Plots of a fitted `GraphicalRegression`."""
+
+from typing import TYPE_CHECKING, Any
+
+import networkx as nx
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse.csgraph import shortest_path
+from sklearn.utils.validation import check_is_fitted
+
+from bayesreg.core import check_number
+from bayesreg.core.plotting import COLORS, GREY, axes, interval_plot, plain
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from bayesreg.graphical.estimator import GraphicalRegression
+
+__all__ = ["plot_coefficients", "plot_convergence", "plot_graph"]
+
+_MOST_SPREAD = 600  # nodes for which the slower, clearer layout is worth its time
+
+
+def plot_graph(
+    model: "GraphicalRegression",
+    ax: "Axes | None" = None,
+    *,
+    level: float = 0.95,
+    max_labels: int = 30,
+) -> "Axes":
+    """Draw the graph on the predictors, with the significant ones in colour.
+
+    An edge is heavier the stronger its partial correlation.
+
+    Parameters
+    ----------
+    model : GraphicalRegression
+        A fitted model.
+    ax : Axes, optional
+        Where to draw. By default a new figure.
+    level : float, default 0.95
+        A predictor is marked if its interval at this level excludes zero.
+    max_labels : int, default 30
+        A graph with no more nodes has all named. In a larger one only the marked nodes are, up to
+        this many, the most significant first.
+
+    Returns
+    -------
+    Axes
+    """
+    from matplotlib.collections import LineCollection
+
+    check_number("max_labels", max_labels, minimum=0, integer=True)
+    table = model.summary(level)
+    size = len(table)
+    side = float(np.clip(3.5 + 0.3 * np.sqrt(size), 4.5, 10))
+    ax = axes(ax, (side, side))
+    points = _layout(model.graph_)
+    place = dict(zip(model.graph_, points, strict=True))
+    edges = list(model.graph_.edges(data="partial_correlation"))
+    strength = np.array([abs(value) for *_, value in edges])
+    ink = min(1.0, np.sqrt(150 / max(len(edges), 1)))
+    if edges:
+        lines = LineCollection(
+            [(place[a], place[b]) for a, b, _ in edges],
+            linewidths=0.3 + 2.2 * strength,
+            colors=[(0.3, 0.3, 0.3, min(1, ink * (0.25 + 1.2 * value))) for value in strength],
+            zorder=1,
+        )
+        ax.add_collection(lines)
+
+    positive, negative = table["lower"].to_numpy() > 0, table["upper"].to_numpy() < 0
+    area = float(np.clip(3000 / size, 4, 70))
+    groups = [
+        (positive, COLORS[0], "^", 2 * area + 40, f"positive at {100 * (1 - level):g}%"),
+        (negative, COLORS[1], "v", 2 * area + 40, f"negative at {100 * (1 - level):g}%"),
+        (~(positive | negative), GREY, "o", area + 5, "not significant"),
+    ]
+    for members, color, marker, marker_area, label in groups:
+        style: dict[str, Any] = {"edgecolors": "white", "linewidths": 0.5, "label": label}
+        x, y = points[members].T
+        ax.scatter(x, y, marker_area, color, marker=marker, zorder=2 + (color != GREY), **style)
+    ax.set(xlim=(-1.15, 1.15), ylim=(-1.1, 1.1))
+    ax.set_axis_off()
+    ax.legend(loc="upper center", bbox_to_anchor=(0.5, 0), ncols=3, frameon=False, fontsize="small")
+
+    order = _by_significance(table)
+    named = order if size <= max_labels else order[(positive | negative)[order]][:max_labels]
+    _label(ax, points[named], table.index[named])
+    return ax
+
+
+def plot_coefficients(
+    model: "GraphicalRegression",
+    ax: "Axes | None" = None,
+    *,
+    level: float = 0.95,
+    max_predictors: int = 30,
+) -> "Axes":
+    """Draw the coefficients with their intervals, in grey where those include zero.
+
+    Parameters
+    ----------
+    model : GraphicalRegression
+        A fitted model.
+    ax : Axes, optional
+        Where to draw. By default a new figure.
+    level : float, default 0.95
+        The coverage of the intervals.
+    max_predictors : int, default 30
+        With more predictors than this, only the most significant are drawn.
+
+    Returns
+    -------
+    Axes
+    """
+    check_number("max_predictors", max_predictors, minimum=1, integer=True)
+    table = model.summary(level)
+    size = len(table)
+    if size > max_predictors:
+        table = table.iloc[_by_significance(table)[:max_predictors]]
+        table = table.sort_values("coef", ascending=False)
+    coef, lower, upper = table[["coef", "lower", "upper"]].to_numpy().T
+    ax = interval_plot(
+        list(table.index),
+        coef,
+        lower,
+        upper,
+        ax,
+        label=f"coefficient, with {100 * level:g}% interval ({model.covariance_method_})",
+        highlight=(lower > 0) | (upper < 0),
+        reference=0,
+    )
+    if size > max_predictors:
+        ax.set_title(f"The {max_predictors} most significant of {size:,} predictors", size="medium")
+    return ax
+
+
+def plot_convergence(model: "GraphicalRegression", ax: "Axes | None" = None) -> "Axes":
+    """Draw the search's objective step by step, with its deletions marked.
+
+    Parameters
+    ----------
+    model : GraphicalRegression
+        A model fitted with ``graph="bic"`` or ``graph="sse"``.
+    ax : Axes, optional
+        Where to draw. By default a new figure.
+
+    Returns
+    -------
+    Axes
+    """
+    check_is_fitted(model)
+    trace = model.search_trace_
+    if trace.empty:
+        raise ValueError("The graph was given, so there is no search to plot.")
+    ax = axes(ax)
+    ax.plot(trace.index, trace["objective"], color=COLORS[0], marker="." if len(trace) < 60 else "")
+    deleted = trace[trace["move"] == "delete"]
+    if len(deleted):
+        style: dict[str, Any] = {"color": COLORS[1], "marker": "x", "s": 18, "zorder": 3}
+        ax.scatter(deleted.index, deleted["objective"], label="edge deleted", **style)
+        ax.legend(frameon=False)
+    if model._criterion_ == "bic":
+        ax.set_ylabel("BIC of X, less that of the empty graph")
+    else:
+        ax.set_ylabel("residual sum of squares + edge penalties")
+        ax.set_yscale("log" if trace["objective"].min() > 0 else "linear")
+    ax.set_xlabel("step")
+    ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+    first, last = trace["n_edges"].iloc[[0, -1]]
+    ax.set_title(f"From {first:,} to {last:,} edges", size="medium")
+    return ax
+
+
+def _by_significance(table: Any) -> NDArray[np.intp]:
+    """Order by p-value, and where the bootstrap's are tied, by standard errors from zero."""
+    return np.lexsort((-(table["coef"] / table["std_error"]).abs().fillna(0), table["p_value"]))
+
+
+def _layout(graph: nx.Graph) -> NDArray[np.float64]:
+    """Place the nodes in [-1, 1]², about as far apart as they are in the graph."""
+    from sklearn.manifold import smacof  # slow to import
+
+    size = len(graph)
+    if size < 3:
+        return np.column_stack([np.linspace(-0.5, 0.5, size), np.zeros(size)])
+    adjacency = nx.to_numpy_array(graph, weight=None)
+    # A hub would put everything two steps from everything else, so its edges count as long.
+    degree = np.maximum(adjacency.sum(axis=1), 1) ** 0.5
+    distance = shortest_path(adjacency * (degree[:, None] + degree), directed=False)
+    connected = np.isfinite(distance)
+    distance[~connected] = max(0.7 * distance[connected].max(), 4)
+    points = smacof(
+        distance, n_init=1, max_iter=100 if size <= _MOST_SPREAD else 30, random_state=0
+    )[0]
+    if size <= _MOST_SPREAD:
+        lengths = {a: dict(enumerate(row)) for a, row in enumerate(distance)}
+        placed = nx.kamada_kawai_layout(nx.empty_graph(size), lengths, dict(enumerate(points)))
+        points = np.array(list(placed.values()))
+    points = points - (points.max(axis=0) + points.min(axis=0)) / 2
+    return points / np.maximum(np.abs(points).max(axis=0), 0.5 * np.abs(points).max())
+
+
+def _label(ax: "Axes", points: NDArray[np.float64], names: Any) -> None:
+    """Put each name on the side of its node where it covers least of the other names and nodes."""
+    centres = ax.transData.transform(points) * 72 / ax.figure.dpi
+    taken = [np.r_[centre, 5, 5] for centre in centres]  # middle and half-size, in points
+    sides = np.array([(0, 1), (0, -1), (1, 0), (-1, 0), (1, 1), (-1, 1), (1, -1), (-1, -1)])
+    for point, centre, name in zip(points, centres, names, strict=True):
+        half = np.array([2.7 * len(name) + 1, 5])
+        offsets, boxes = sides * (half + 6), np.array(taken)
+        overlap = half + boxes[:, 2:] - np.abs((centre + offsets)[:, None] - boxes[:, :2])
+        offset = offsets[np.maximum(overlap, 0).prod(axis=2).sum(axis=1).argmin()]
+        taken.append(np.r_[centre + offset, half])
+        ax.annotate(
+            plain(name),
+            tuple(point),
+            tuple(offset),
+            textcoords="offset points",
+            ha="center",
+            va="center",
+            fontsize=8,
+            bbox={"facecolor": "white", "alpha": 0.75, "linewidth": 0, "pad": 0.6},
+        )
