@@ -1,0 +1,168 @@
+"""Run the chunks of a search in parallel, and save its progress so that it can resume.
+
+Results are merged in the order of their chunks, wherever and whenever they were computed. So the
+progress of a stage is two things only, the number of chunks done and their merged state, and a
+resumed search ends with the very numbers of one that never stopped.
+"""
+
+import hashlib
+import os
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, closing
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+
+from bayesreg.core import Progress, parallel_imap
+from bayesreg.core.archive import read_archive, write_archive
+
+__all__ = ["check_checkpoint", "fingerprint", "run_chunks"]
+
+Chunk = TypeVar("Chunk")
+Result = TypeVar("Result")
+Merged = TypeVar("Merged")
+PathLike = str | os.PathLike[str]
+
+_KIND = "checkpoint"
+_SECONDS_BETWEEN_SAVES = 2.0
+_ADVICE = "It was left as it is. Give checkpoint= another path, or delete the file to start afresh."
+
+
+def fingerprint(*parts: Any) -> str:
+    """Return a digest of nested arrays, numbers and strings that is equal in every process."""
+    digest = hashlib.sha256()
+    for piece in _pieces(parts):
+        digest.update(piece)
+    return digest.hexdigest()
+
+
+def check_checkpoint(path: PathLike | None, fingerprint: str) -> None:
+    """Refuse a path that this search can neither resume from nor write to."""
+    if path is not None:
+        _read_stages(path, fingerprint)
+
+
+def run_chunks(
+    function: Callable[[Chunk], Result],
+    chunks: Sequence[Chunk],
+    merge: Callable[[Merged, Result], Merged],
+    initial: Merged,
+    *,
+    fingerprint: str,
+    path: PathLike | None = None,
+    n_jobs: int | None = None,
+    progress: Progress | bool | str | None = None,
+    stage: str = "search",
+) -> Merged:
+    """Fold ``function(chunk)`` over the chunks, in order, resuming from ``path`` if it exists.
+
+    Parameters
+    ----------
+    function, chunks
+        The work. Both must pickle.
+    merge, initial
+        ``merge(state, result)`` returns the next state and leaves its arguments unchanged.
+    fingerprint : str
+        The digest of the data and of every setting that affects the result.
+    path : path or None
+        Where progress is saved: every few seconds, at the end, and on an error or Ctrl-C.
+    n_jobs : int or None
+        As in joblib.
+    progress : Progress, bool, "auto" or None
+        An open bar, or the mode of a new one. A chunk advances it by its ``seconds``, or by 1.
+    stage : str
+        Tells apart the calls that share one file.
+    """
+    stages = {} if path is None else _read_stages(path, fingerprint)
+    saved = stages.get(stage, {"total": len(chunks), "done": 0, "state": initial})
+    if saved["total"] != len(chunks):
+        raise ValueError(
+            f"The checkpoint {os.fspath(path or '')!r} cuts this search into other chunks: another "
+            f"version of bayesreg wrote it. {_ADVICE}"
+        )
+    if saved["done"] == len(chunks):
+        return saved["state"]
+    remaining = chunks[saved["done"] :]
+    costs = [getattr(chunk, "seconds", 1) for chunk in remaining]
+
+    def save(entry: dict[str, Any]) -> None:
+        if path is not None:
+            tree = {"fingerprint": fingerprint, "stages": {**stages, stage: entry}}
+            write_archive(path, _KIND, tree)
+
+    # Saving first finds out that the disk refuses before hours of work depend on it.
+    save(saved)
+    # One assignment moves the count and the state together, so Ctrl-C cannot part them.
+    current, due = saved, time.monotonic() + _SECONDS_BETWEEN_SAVES
+    with ExitStack() as stack:
+        if not isinstance(progress, Progress):
+            progress = stack.enter_context(Progress(sum(costs), "Searching", progress or False))
+        results = stack.enter_context(closing(parallel_imap(function, remaining, n_jobs=n_jobs)))
+        try:
+            for result, cost in zip(results, costs, strict=True):
+                state = merge(current["state"], result)
+                current = {**current, "done": current["done"] + 1, "state": state}
+                progress.update(cost)
+                if time.monotonic() >= due:
+                    save(current)
+                    saved, due = current, time.monotonic() + _SECONDS_BETWEEN_SAVES
+        finally:
+            if current is not saved:
+                save(current)
+    return current["state"]
+
+
+def _read_stages(path: PathLike, fingerprint: str) -> dict[str, dict[str, Any]]:
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"checkpoint must be the path of a file or None, got {path!r}.")
+    file, name = Path(path).expanduser(), repr(os.fspath(path))
+    if file.is_dir():
+        raise ValueError(f"checkpoint must be the path of a file, and {name} is a directory.")
+    if not file.parent.is_dir():
+        raise ValueError(f"The directory of the checkpoint {name} does not exist.")
+    if not file.exists():
+        return {}
+    try:
+        tree = read_archive(file, _KIND)
+    except ValueError as error:
+        raise ValueError(f"Cannot resume from the checkpoint. {error} {_ADVICE}") from error
+    if not _is_well_formed(tree):
+        raise ValueError(f"The checkpoint {name} is damaged. {_ADVICE}")
+    if tree["fingerprint"] != fingerprint:
+        raise ValueError(
+            f"The checkpoint {name} belongs to a search with other data or settings. {_ADVICE}"
+        )
+    return tree["stages"]
+
+
+def _is_well_formed(tree: Any) -> bool:
+    try:
+        return isinstance(tree["fingerprint"], str) and all(
+            0 <= entry["done"] <= entry["total"] and "state" in entry
+            for entry in tree["stages"].values()
+        )
+    except (AttributeError, IndexError, KeyError, TypeError):
+        return False
+
+
+def _pieces(value: Any) -> Iterator[bytes]:
+    if value is None or isinstance(value, str):
+        yield repr(None if value is None else str(value)).encode()
+    elif isinstance(value, Mapping):
+        yield from _pieces(sorted(value.items(), key=lambda item: str(item[0])))
+    elif isinstance(value, tuple | list | range):
+        yield f"({len(value)}".encode()
+        for item in value:
+            yield from _pieces(item)
+    else:
+        array = np.asarray(value)
+        if array.dtype.kind in "biuf":
+            yield f"[{array.shape}".encode() + array.astype("<f8").tobytes()
+        elif array.ndim:
+            yield from _pieces(array.tolist())
+        elif isinstance(value, int):
+            yield repr(value).encode()
+        else:
+            raise TypeError(f"A {type(value).__name__} has no fingerprint.")
