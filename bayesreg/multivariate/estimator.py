@@ -1,0 +1,390 @@
+"""The scikit-learn face of sparse multivariate regression with missing responses."""
+
+from typing import Any, Self
+
+import joblib
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils.validation import check_is_fitted
+
+from bayesreg import core
+from bayesreg.core.checks import listed
+from bayesreg.inference import PosteriorMixin, Target
+from bayesreg.multivariate import arguments, conditional, fitting, procedure, summary
+from bayesreg.multivariate.units import Units, from_log, logged_responses, to_log
+
+__all__ = ["SparseMultivariateRegression"]
+
+
+class SparseMultivariateRegression(PosteriorMixin, core.Regressor):
+    """Sparse regression of many responses, most of them unmeasured in any one row.
+
+    It minimises the Gaussian likelihood of the measured cells with lasso penalties on the
+    coefficients and on the precision of the errors (Teramoto and Hirose 2021). Responses are
+    taken to be missing at random.
+
+    Parameters
+    ----------
+    coef_penalty : "cv", float, or array of shape (responses,) or (responses, predictors)
+        The penalty on the coefficients, lambda_2. A mapping or a pandas object is matched by
+        name. "cv" scales each response's penalty from its own cross-validated lasso.
+    precision_penalty : "cv", float, or symmetric array of shape (responses, responses)
+        The penalty on the off-diagonal entries of the precision, lambda_1.
+    diagonal_penalty : "auto", float, or array of shape (responses,)
+        The penalty on the diagonal of the precision, which keeps variances from collapsing. 0 is
+        the paper's objective. "auto" sets it from how far each response's lasso overfits.
+    response_transform : None, "log", or a mapping from response names to those
+        Model the logarithm of these responses. Parameters are then on the log scale, and
+        predictions are medians on the original one.
+    standardize : bool
+        Whether the penalties apply to standardised columns, or to the data's own units.
+    cv : int, scikit-learn splitter, or list of (train, test) pairs
+        The folds, over the rows that have a response.
+    penalty_grid : "search", "paper" or mapping
+        How "cv" penalties are chosen. "search" follows the error downhill. "paper" tries the
+        paper's 9 x 200 grid with its rule for per-response penalties; a mapping replaces that
+        grid's lists ``"coef_scale"`` and ``"precision_penalty"``.
+    refit_covariance : "auto" or bool
+        Re-estimate the covariance from held-out residuals, with a cross-validated penalty of its
+        own. That improves predictions given other responses, and makes intervals honest. "auto"
+        does so when ``precision_penalty="cv"`` and ``penalty_grid="search"``.
+    missing_predictors : {"error", "indicator"}
+        "indicator" fills gaps in a numeric predictor with its mean, and adds a column that marks
+        them.
+    max_iter : int
+        The most EM iterations of a fit to all rows.
+    tol : float
+        The largest violation of the optimality conditions that counts as converged. It is
+        relative to the scale of each parameter.
+    progress : "auto" or bool
+        Whether to show a progress bar; "auto" does for long fits on a terminal or in a notebook.
+    n_jobs : int or None
+        Folds run at once; None uses every core.
+    random_state : int, numpy.random.Generator or None
+        Seeds the folds.
+
+    Attributes
+    ----------
+    coef_ : ndarray of shape (responses, predictors)
+        In the data's units, with exact zeros. Columns follow ``design_.columns``.
+    intercept_ : ndarray of shape (responses,)
+    covariance_, precision_ : ndarray of shape (responses, responses)
+        The covariance of the errors, and its sparse inverse.
+    params_ : Params
+        The intercepts, coefficients and precision, for `log_likelihood`.
+    coef_penalty_, precision_penalty_, diagonal_penalty_ : ndarray
+        The penalties that gave ``coef_``, in full and in the form the constructor takes.
+    objective_trace_ : ndarray of shape (n_iter_,)
+        The penalised objective after each iteration of that fit. It never rises.
+    converged_ : bool
+    n_iter_ : int
+    cv_results_ : DataFrame
+        One row a candidate; none if nothing was cross-validated. ``stage`` is "coef" for
+        predictions from X alone and "covariance" for those given the row's other responses.
+        ``coef_scale`` and ``precision_scale`` multiply the penalties, ``relative_error`` is the
+        mean over responses of the held-out squared error over the lasso's, and ``chosen`` marks
+        each stage's best.
+    cv_response_errors_ : DataFrame
+        The same rows, with each response's relative error.
+    lasso_cv_error_ : ndarray of shape (responses,)
+        The held-out mean squared error of each response's own lasso.
+    pair_counts_ : ndarray of shape (responses, responses)
+        In how many rows both responses were measured.
+    n_rows_ : int
+        The rows of the table, with or without a response.
+    log_responses_ : ndarray of bool
+        Which responses are modelled on the log scale.
+    units_ : Units
+        The means and standard deviations of the predictors and responses.
+    n_features_in_, feature_names_in_, design_, responses_
+        The columns of X and their coding, and the names of the responses.
+
+    Examples
+    --------
+    >>> from bayesreg.multivariate import SparseMultivariateRegression, simulate
+    >>> data = simulate(n_predictors=8, n_responses=4)
+    >>> model = SparseMultivariateRegression().fit(data.X, data.y)
+    >>> model.impute(data.X, data.y).shape
+    (114, 4)
+    """
+
+    def __init__(
+        self,
+        coef_penalty: Any = "cv",
+        precision_penalty: Any = "cv",
+        diagonal_penalty: Any = "auto",
+        response_transform: Any = None,
+        standardize: bool = True,
+        cv: Any = 5,
+        *,
+        penalty_grid: Any = "search",
+        refit_covariance: bool | str = "auto",
+        missing_predictors: str = "error",
+        max_iter: int = 2000,
+        tol: float = 1e-7,
+        progress: bool | str = "auto",
+        n_jobs: int | None = None,
+        random_state: Any = 0,
+    ) -> None:
+        self.coef_penalty = coef_penalty
+        self.precision_penalty = precision_penalty
+        self.diagonal_penalty = diagonal_penalty
+        self.response_transform = response_transform
+        self.standardize = standardize
+        self.cv = cv
+        self.penalty_grid = penalty_grid
+        self.refit_covariance = refit_covariance
+        self.missing_predictors = missing_predictors
+        self.max_iter = max_iter
+        self.tol = tol
+        self.progress = progress
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = True
+        tags.input_tags.allow_nan = self.missing_predictors == "indicator"
+        return tags
+
+    @core.fit_method
+    def fit(self, X: Any, y: Any, groups: Any = None) -> Self:
+        """Choose the penalties and fit the model.
+
+        Parameters
+        ----------
+        X : table of shape (rows, predictors)
+            Text and categorical columns are dummy-coded.
+        y : table of shape (rows, responses), or one column
+            NaN where unmeasured.
+        groups : array of shape (rows,), optional
+            Rows of one group, such as one publication or batch, are held out together.
+
+        Returns
+        -------
+        self
+        """
+        core.check_choice("missing_predictors", self.missing_predictors, ("error", "indicator"))
+        table = self._read(X, y, reset=True)
+        names = self.responses_.names
+        self.log_responses_ = logged_responses(self.response_transform, names)
+        Y = to_log(table.y, self.log_responses_, names, table.index)
+        units = self.units_ = Units(core.fit_scaling(table.X), core.fit_scaling(Y))
+        plan = arguments.make_plan(self, units)
+        groups = core.read_row_values(groups, "groups", table, numeric=False)
+        folds = core.make_folds(self.cv, len(Y), groups, core.check_seed(self.random_state))
+        n_candidates = 12 if plan.grid is None else len(plan.grid.precision_penalty)
+        n_at_once = joblib.effective_n_jobs(self.n_jobs or -1)
+        core.require_memory(
+            fitting.memory_needed(fitting.Data(table.X, Y), len(folds), n_at_once, n_candidates),
+            f"fitting {len(names):,} responses to {len(Y):,} rows of {table.X.shape[1]:,} columns",
+            "fit fewer responses or rows, or set n_jobs=1",
+        )
+        observed = (~np.isnan(Y)).astype(float)
+        self.pair_counts_, self.n_rows_ = (observed.T @ observed).astype(int), table.n_input
+        self._remark_on(table.X)
+        data = fitting.Data(units.x.apply(table.X), units.y.apply(Y))
+        outcome = procedure.fit_table(data, folds, plan, n_jobs=self.n_jobs, progress=self.progress)
+        self._keep(outcome, share=observed.mean(axis=0))
+        return self
+
+    def _read(self, X: Any, y: Any, *, reset: bool) -> core.Table:
+        return core.read_table(
+            self,
+            X,
+            y,
+            reset=reset,
+            multi_output=True,
+            missing_predictors=self.missing_predictors,
+            advice="or pass missing_predictors='indicator'",
+        )
+
+    def _remark_on(self, X: np.ndarray) -> None:
+        core.warn_degenerate(
+            X,
+            self.design_.columns,
+            "Predictions are sound, but the data cannot tell these columns' coefficients apart.",
+        )
+        if (constant := self.units_.y.constant).any():
+            core.warn(
+                f"The response {listed(np.array(self.responses_.names)[constant])} has only one "
+                "distinct value. That value is predicted everywhere, with no real error bars."
+            )
+
+    def _keep(self, outcome: procedure.Outcome, share: np.ndarray) -> None:
+        units = self.units_
+        self.params_ = units.to_data(outcome.params)
+        self.intercept_, self.coef_, self.precision_ = map(np.asarray, self.params_)
+        covariance = np.linalg.inv(outcome.params.precision)
+        self.covariance_ = (covariance + covariance.T) / 2 / units.precision
+        coef_unit, pair_unit = arguments.penalty_units(self.standardize, units)
+        self.coef_penalty_ = np.asarray(outcome.penalty.coef) / coef_unit
+        precision_penalty = np.asarray(outcome.penalty.precision) / pair_unit
+        self.diagonal_penalty_ = np.diag(precision_penalty).copy()
+        self.precision_penalty_ = precision_penalty - np.diag(self.diagonal_penalty_)
+        self.objective_trace_ = outcome.joint.trace - share @ np.log(np.diag(pair_unit))
+        self.n_iter_ = len(self.objective_trace_)
+        self.lasso_cv_error_ = outcome.lasso_error * units.y.scale**2
+        self.cv_results_, self.cv_response_errors_ = summary.cv_tables(
+            outcome, self.responses_.names
+        )
+        worst = max(filter(None, (outcome.joint, outcome.refit)), key=lambda fit: fit.residual)
+        self.converged_ = worst.residual <= self.tol
+        if not self.converged_:
+            advice = "Raise max_iter or tol." if len(worst.trace) >= self.max_iter else "Raise tol."
+            few = np.diag(self.pair_counts_) <= self.coef_.shape[1] + len(share)
+            if (few := few & (self.diagonal_penalty_ == 0)).any():
+                advice = (
+                    f"With so few values of {listed(np.array(self.responses_.names)[few])} the "
+                    f"objective may have no minimum: use a positive diagonal_penalty. {advice}"
+                )
+            core.warn(
+                f"EM stopped after {len(worst.trace)} iterations with its optimality conditions "
+                f"violated by {worst.residual:.2g}, more than tol={self.tol:g}. {advice}",
+                ConvergenceWarning,
+            )
+
+    def _moments(
+        self, X: Any, known: Any, role: str = "known", *, left_out: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The predictive mean and variance, on the scale of the model."""
+        predictors = core.read_predictors(self, X)
+        mean = self.intercept_ + predictors @ self.coef_.T
+        if known is None:
+            return mean, np.diag(self.covariance_) + 0 * mean
+        values = core.read_responses(self, known, X, role)
+        index = known.index if isinstance(known, pd.DataFrame | pd.Series) else None
+        values = to_log(values, self.log_responses_, self.responses_.names, index)
+        if left_out:
+            shift, variance = conditional.leave_one_out(values - mean, self.covariance_)
+            return mean + shift, variance
+        shift, variance = conditional.condition(values - mean, self.covariance_)
+        missing = np.isnan(values)
+        return np.where(missing, mean + shift, values), np.where(missing, variance + 0 * mean, 0)
+
+    def _shaped(self, values: np.ndarray) -> np.ndarray:
+        return values[:, 0] if self.responses_.is_vector else values
+
+    def _report(self, mean: np.ndarray, variance: np.ndarray, return_std: bool) -> Any:
+        logged = self.log_responses_
+        median = from_log(mean, logged)
+        if not return_std:
+            return self._shaped(median)
+        sd, spread = np.sqrt(variance), variance[:, logged]
+        sd[:, logged] = median[:, logged] * np.sqrt(np.expm1(spread) * np.exp(spread))
+        return self._shaped(median), self._shaped(sd)
+
+    def predict(self, X: Any, known: Any = None, return_std: bool = False) -> Any:
+        """Predict every response, from X alone or also from the row's other measurements.
+
+        Parameters
+        ----------
+        X : table of shape (rows, predictors)
+            A wholly empty row is predicted as NaN.
+        known : table of shape (rows, responses), optional
+            Responses, NaN where unmeasured. The unmeasured ones are predicted given the rest;
+            measured ones come back as they are, with a standard deviation of 0.
+        return_std : bool
+            Also return the standard deviation of a new measurement.
+
+        Returns
+        -------
+        prediction : ndarray of shape (rows, responses), or (rows,) if y was one-dimensional
+            The mean; for a log response the median, in the data's units.
+        std : ndarray of the same shape
+            With ``return_std``. A log response is skewed: use `predict_interval` for its limits.
+        """
+        return self._report(*self._moments(X, known), return_std)
+
+    def predict_left_out(self, X: Any, y: Any, return_std: bool = False) -> Any:
+        """Predict each measured cell of ``y`` from X and the rest of its row.
+
+        On new rows this measures how well gaps are filled; on any rows it exposes outliers.
+
+        Parameters
+        ----------
+        X, return_std
+            As for `predict`.
+        y : table of shape (rows, responses)
+
+        Returns
+        -------
+        As `predict`, with NaN where ``y`` is missing.
+        """
+        return self._report(*self._moments(X, y, "y", left_out=True), return_std)
+
+    def predict_interval(
+        self, X: Any, known: Any = None, level: float = 0.95
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the lower and upper limits of the central interval for a new measurement.
+
+        Parameters
+        ----------
+        X, known
+            As for `predict`.
+        level : float
+            The probability of the interval.
+        """
+        core.check_number("level", level, minimum=0, maximum=1, strict=True)
+        mean, variance = self._moments(X, known)
+        half = ndtri((1 + level) / 2) * np.sqrt(variance)
+        lower, upper = (from_log(mean + sign * half, self.log_responses_) for sign in (-1, 1))
+        return self._shaped(lower), self._shaped(upper)
+
+    def impute(self, X: Any, y: Any, return_std: bool = False) -> Any:
+        """Fill the gaps of ``y`` with `predict` given the rest of each row.
+
+        Parameters
+        ----------
+        X : table of shape (rows, predictors)
+        y : table of shape (rows, responses)
+        return_std : bool
+            Also return each cell's standard deviation, which is 0 where it was measured.
+
+        Returns
+        -------
+        filled : a copy of ``y``, of its type and labels, with measured cells untouched
+        std : ndarray, or a pandas object with the labels of ``y``
+            With ``return_std``.
+        """
+        values, sd = self._report(*self._moments(X, y, "y"), return_std=True)
+        filled = core.fill_like(y, values)
+        if isinstance(y, pd.DataFrame):
+            sd = pd.DataFrame(sd, index=y.index, columns=y.columns)
+        elif isinstance(y, pd.Series):
+            sd = pd.Series(sd.ravel(), index=y.index, name=y.name)
+        return (filled, sd) if return_std else filled
+
+    def summary(self) -> pd.DataFrame:
+        """Return the coefficients, one row for each response and predictor.
+
+        The columns are ``coef``, ``standardized_coef`` (in standard deviations of both) and
+        ``selected``. Penalised estimates have no standard errors: see `sample_posterior`.
+        """
+        check_is_fitted(self)
+        return summary.coefficient_table(self)
+
+    def response_summary(self) -> pd.DataFrame:
+        """Return one row a response: how often it was measured, and how well it is predicted.
+
+        Errors are on the model's ``scale``. ``lasso_cv_rmse``, ``cv_rmse`` and
+        ``cv_rmse_given_others`` come from the folds that chose the penalties, so they are a
+        little optimistic; the last two appear if that stage was cross-validated.
+        """
+        check_is_fitted(self)
+        return summary.response_table(self)
+
+    def dependency_summary(self) -> pd.DataFrame:
+        """Return one row a pair of responses: the correlations of their errors, strongest first.
+
+        Where ``measured_together`` is 0, they are implied by the other pairs and the penalty.
+        """
+        check_is_fitted(self)
+        return summary.dependency_table(self)
+
+    def _target(self, X: Any, y: Any, prior: Any, groups: Any = None) -> Target:
+        from bayesreg.multivariate.posterior import target
+
+        return target(self, self._read(X, y, reset=False), prior)

@@ -1,0 +1,154 @@
+"""The NumPyro model: Laplace priors on coefficients and links, missing responses integrated out.
+
+Every latent site is a parameter shifted and scaled by what its posterior would be if the prior
+were Gaussian and the responses independent. That changes no density, but it leaves the sampler
+a nearly standard normal target whether the data are weak or strong.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jaxtyping import Array, ArrayLike, Float
+from numpyro.distributions import constraints, transforms
+
+from bayesreg.multivariate import blocks
+from bayesreg.multivariate.likelihood import total_log_likelihood
+from bayesreg.multivariate.prior import Prior
+
+__all__ = ["Data", "Guess", "coef_whitening", "intercept_whitening", "link_whitening", "model"]
+
+_SQUARINGS = 5
+
+
+class Data(NamedTuple):
+    """The standardised table, rows last, and the way back to the data's units."""
+
+    X: Float[Array, "predictors rows"]
+    Y: Float[Array, "responses rows"]
+    pattern: blocks.Pattern
+    x_center: Float[Array, " predictors"]
+    x_scale: Float[Array, " predictors"]
+    y_center: Float[Array, " responses"]
+    y_scale: Float[Array, " responses"]
+    log_jacobian: Float[Array, " rows"]
+
+
+class Guess(NamedTuple):
+    """Moments of each response's own rows, and a rough value of the links."""
+
+    counts: Float[Array, " responses"]
+    x_mean: Float[Array, "responses predictors"]
+    y_mean: Float[Array, " responses"]
+    basis: Float[Array, "responses predictors predictors"]
+    eigenvalues: Float[Array, "responses predictors"]
+    rotated_cross: Float[Array, "responses predictors"]
+    pair_counts: Float[Array, " pairs"]
+    links: Float[Array, " pairs"]
+
+
+class _Whitening(transforms.Transform):
+    """From coefficients to ``U diag(1 / sd) (U' coef - mean)``, one basis ``U`` a response."""
+
+    domain = codomain = constraints.real_vector
+
+    def __init__(self, basis: Array, mean: Array, sd: Array) -> None:
+        self.basis, self.mean, self.sd = basis, mean, sd
+
+    def _into(self, values: Any) -> Array:
+        return jnp.sum(self.basis * values[..., :, None], axis=-2)
+
+    def _back(self, values: Array) -> Array:
+        return jnp.sum(self.basis * values[..., None, :], axis=-1)
+
+    def __call__(self, x: Any) -> Array:
+        return self._back((self._into(x) - self.mean) / self.sd)
+
+    def _inverse(self, y: Any) -> Array:
+        return self._back(self.mean + self.sd * self._into(y))
+
+    def log_abs_det_jacobian(self, x: Any, y: Any, intermediates: Any = None) -> Array:
+        return jnp.broadcast_to(-jnp.log(self.sd).sum(axis=-1), jnp.shape(x)[:-1])
+
+    def tree_flatten(self) -> Any:
+        return (self.basis, self.mean, self.sd), (("basis", "mean", "sd"), {})
+
+
+def coef_whitening(guess: Guess, scale: Array, noise_sd: Array) -> transforms.Transform:
+    """Return the map from the coefficients to their latent site."""
+    noise = noise_sd[:, None] ** 2
+    variance = 1 / (guess.eigenvalues / noise + 1 / (2 * scale[:, None] ** 2))
+    return _Whitening(guess.basis, variance * guess.rotated_cross / noise, jnp.sqrt(variance))
+
+
+def intercept_whitening(
+    guess: Guess, prior: Prior, coef: Array, noise_sd: Array
+) -> tuple[Array, Array]:
+    """Return the shift and the scale of the intercepts."""
+    information = guess.counts / noise_sd**2
+    variance = 1 / (information + prior.intercept_sd**-2)
+    fitted = guess.y_mean - jnp.sum(guess.x_mean * coef, axis=1)
+    return variance * information * fitted, jnp.sqrt(variance)
+
+
+def link_whitening(guess: Guess, scale: ArrayLike) -> tuple[Array, Array]:
+    """Return the shift and the scale of the links."""
+    variance = 1 / (guess.pair_counts + 1 / (2 * scale**2))
+    return variance * guess.pair_counts * guess.links, jnp.sqrt(variance)
+
+
+def _correlation(links: Array, size: int) -> Array:
+    """Scale ``expm(A)`` to unit diagonal. A fixed series, squared, is cheap and always definite."""
+    position = np.full((size, size), len(links))
+    position[np.triu_indices(size, k=1)] = np.arange(len(links))
+    small = jnp.append(links, 0)[np.minimum(position, position.T)] / 2**_SQUARINGS
+    eye, square = jnp.eye(size, dtype=small.dtype), small @ small
+    power = eye + small + square @ (eye / 2 + small / 6 + square / 24)
+    for _ in range(_SQUARINGS):
+        power = power @ power
+    sd = jnp.sqrt(jnp.diag(power))
+    return power / jnp.outer(sd, sd)
+
+
+def _log_normal(name: str, median: float, spread: float, shape: tuple[int, ...]) -> Array:
+    return median * jnp.exp(spread * numpyro.sample(name, dist.Normal().expand(shape).to_event()))
+
+
+def model(data: Data, guess: Guess, prior: Prior) -> None:
+    """The joint density of the parameters and the measured responses, in the data's units."""
+    q, p = guess.x_mean.shape
+    noise_sd = _log_normal("noise_sd_raw", prior.noise_scale, prior.noise_spread, (q,))
+    coef_scale = _log_normal("coef_scale_raw", prior.coef_scale, prior.coef_spread, (q,))
+
+    whiten = coef_whitening(guess, coef_scale, noise_sd)
+    laplace = dist.Laplace(0, coef_scale[:, None]).expand((q, p)).to_event(2)
+    coef = whiten.inv(numpyro.sample("coef_raw", dist.TransformedDistribution(laplace, whiten)))
+
+    shift, scale = intercept_whitening(guess, prior, coef, noise_sd)
+    normal = dist.Normal(-shift / scale, prior.intercept_sd / scale)
+    intercept = shift + scale * numpyro.sample("intercept_raw", normal.to_event(1))
+
+    correlation = jnp.eye(q)
+    if q > 1:
+        link_scale = _log_normal("link_scale_raw", prior.link_scale, prior.link_spread, ())
+        shift, scale = link_whitening(guess, link_scale)
+        laplace = dist.Laplace(-shift / scale, link_scale / scale).to_event(1)
+        correlation = _correlation(shift + scale * numpyro.sample("links_raw", laplace), q)
+
+    residuals = data.Y - intercept[:, None] - coef @ data.X
+    covariance = correlation * jnp.outer(noise_sd, noise_sd)
+    total = total_log_likelihood(residuals, covariance, data.pattern)
+    numpyro.factor("y", total + data.log_jacobian.sum())
+
+    coef = numpyro.deterministic("coef", coef * data.y_scale[:, None] / data.x_scale)
+    intercept = data.y_center + intercept * data.y_scale - coef @ data.x_center
+    numpyro.deterministic("intercept", intercept)
+    numpyro.deterministic("noise_sd", noise_sd * data.y_scale)
+    numpyro.deterministic("covariance", covariance * jnp.outer(data.y_scale, data.y_scale))
+    if q > 1:
+        pairs, inverse = np.triu_indices(q, k=1), blocks.invert(correlation)[0]
+        sd = jnp.sqrt(jnp.diag(inverse))
+        numpyro.deterministic("correlation", correlation[pairs])
+        numpyro.deterministic("partial_correlation", -(inverse / jnp.outer(sd, sd))[pairs])

@@ -1,0 +1,201 @@
+"""Plots of a fitted `SparseMultivariateRegression`. Each returns its Matplotlib axes."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from sklearn.utils.validation import check_is_fitted
+
+from bayesreg.core import check_choice
+from bayesreg.core.checks import listed
+from bayesreg.core.plotting import COLORS, GREY, axes, heat_map, name_ticks, plain
+from bayesreg.multivariate.summary import correlation, partial_correlation
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = [
+    "plot_coefficients",
+    "plot_convergence",
+    "plot_correlation",
+    "plot_missing",
+    "plot_partial_correlation",
+    "plot_path",
+    "plot_response_paths",
+]
+
+_STAGES = {"coef": "from X alone", "covariance": "given the row's other responses"}
+
+
+def plot_missing(model: Any, ax: "Axes | None" = None) -> "Axes":
+    """Draw the share of rows in which each response is missing.
+
+    Parameters
+    ----------
+    model : SparseMultivariateRegression
+        A fitted model.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default a new figure.
+    """
+    table = model.response_summary()
+    ax = axes(ax, (6.4, float(np.clip(0.22 * len(table) + 1.2, 2.4, 11))))
+    bars = ax.barh(np.arange(len(table)), table["missing_ratio"], color=COLORS[0])
+    if len(table) <= 40:
+        labels = [f"{count} measured" for count in table["measured"]]
+        ax.bar_label(bars, labels, padding=3, fontsize="small", color=GREY)
+    name_ticks(ax.yaxis, list(table.index))
+    ax.set(xlim=(0, 1.15), xticks=np.linspace(0, 1, 6), ylim=(len(table) - 0.4, -0.6))
+    ax.set_xlabel(f"share of the {model.n_rows_} rows missing")
+    return ax
+
+
+def _candidates(model: Any) -> Any:
+    check_is_fitted(model)
+    if model.cv_results_.empty:
+        raise ValueError("This model has no penalty path: fit it with a penalty set to 'cv'.")
+    return model.cv_results_.sort_values("precision_scale")
+
+
+def _label_path(ax: "Axes", results: Any, title: str | None = None) -> "Axes":
+    ax.axhline(1, color=GREY, linewidth=0.8, linestyle=":")
+    scales = results["precision_scale"]
+    if (scales > 0).all():
+        ax.set_xscale("log")
+    elif scales.any():
+        ax.set_xscale("symlog", linthresh=scales[scales > 0].min())
+    ax.set(xlabel="precision penalty", ylabel="held-out squared error / lasso's")
+    ax.legend(title=title, fontsize="small", frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+    return ax
+
+
+def plot_path(model: Any, ax: "Axes | None" = None) -> "Axes":
+    """Draw the cross-validated error, relative to the lasso's, along the precision penalty.
+
+    There is one line for each scale of the coefficient penalty, and one for predictions given the
+    row's other responses. Rings mark the chosen penalties.
+
+    Parameters
+    ----------
+    model, ax
+        As for `plot_missing`.
+    """
+    results = _candidates(model)
+    ax = axes(ax, (7.6, 4.0))
+    for i, ((stage, scale), path) in enumerate(results.groupby(["stage", "coef_scale"])):
+        label = f"from X, coef penalty \N{MULTIPLICATION SIGN} {scale:.3g}"
+        ax.plot(
+            path["precision_scale"],
+            path["relative_error"],
+            marker="o" if len(path) < 30 else "",
+            markersize=4,
+            linestyle="-" if i < len(COLORS) else "--",
+            color=COLORS[i % len(COLORS)],
+            label=label if stage == "coef" else "given other responses",
+        )
+    chosen = results[results["chosen"]]
+    points = chosen["precision_scale"], chosen["relative_error"]
+    ax.scatter(*points, s=130, facecolors="none", edgecolors="black", label="chosen", zorder=3)
+    return _label_path(ax, results)
+
+
+def plot_response_paths(
+    model: Any, ax: "Axes | None" = None, *, stage: str = "coef", responses: Any = None
+) -> "Axes":
+    """Draw each response's cross-validated error, relative to its lasso's, along the path.
+
+    Parameters
+    ----------
+    model, ax
+        As for `plot_missing`.
+    stage : {"coef", "covariance"}
+        Predictions from X alone, or given the row's other responses.
+    responses : name or list of names, optional
+        The responses to draw; by default all.
+    """
+    check_choice("stage", stage, tuple(_STAGES))
+    results = _candidates(model)
+    results = results[results["stage"] == stage]
+    if results.empty:
+        raise ValueError("This model has no covariance path: fit it with refit_covariance=True.")
+    names = model.responses_.names
+    responses = names if responses is None else np.atleast_1d(responses).astype(str).tolist()
+    if unknown := [name for name in responses if name not in names]:
+        raise ValueError(f"There is no response {listed(unknown)}; they are {listed(names)}.")
+    chosen = results[results["chosen"]].iloc[0]
+    # The search walks the path at one scale only: take the longest, and among those the best.
+    scale = max(
+        results.groupby("coef_scale"), key=lambda item: (len(item[1]), item[1]["chosen"].any())
+    )[0]
+    path = results[results["coef_scale"] == scale]
+    ax = axes(ax, (7.6, float(np.clip(0.19 * len(responses) + 0.8, 4, 11))))
+    for i, name in enumerate(responses):
+        ax.plot(
+            path["precision_scale"],
+            model.cv_response_errors_.loc[path.index, name],
+            marker="o" if len(path) < 30 else "",
+            markersize=3,
+            color=COLORS[i % len(COLORS)],
+            linestyle=("-", "--", ":", "-.")[i // len(COLORS) % 4],
+            label=plain(name),
+        )
+    ax.axvline(chosen["precision_scale"], color=GREY, linewidth=0.8, label="chosen penalty")
+    ax.set_title(f"Predictions {_STAGES[stage]}", fontsize="medium")
+    return _label_path(ax, path)
+
+
+def plot_correlation(model: Any, ax: "Axes | None" = None) -> "Axes":
+    """Draw the correlations of the responses' errors.
+
+    Parameters
+    ----------
+    model, ax
+        As for `plot_missing`.
+    """
+    check_is_fitted(model)
+    names, values = model.responses_.names, correlation(model.covariance_)
+    return heat_map(values, names, names, ax, label="correlation of errors", limit=1)
+
+
+def plot_partial_correlation(model: Any, ax: "Axes | None" = None) -> "Axes":
+    """Draw the correlation of each pair of errors given all the others: the direct links.
+
+    Parameters
+    ----------
+    model, ax
+        As for `plot_missing`.
+    """
+    check_is_fitted(model)
+    names, values = model.responses_.names, partial_correlation(model.precision_)
+    return heat_map(values, names, names, ax, label="partial correlation of errors", limit=1)
+
+
+def plot_coefficients(model: Any, ax: "Axes | None" = None) -> "Axes":
+    """Draw the standardised coefficients of every predictor that some response uses.
+
+    Parameters
+    ----------
+    model, ax
+        As for `plot_missing`.
+    """
+    check_is_fitted(model)
+    values = model.coef_ / model.units_.coef
+    used = values.any(axis=0) | ~values.any()
+    columns = np.array(model.design_.columns)[used].tolist()
+    label = "standardised coefficient"
+    return heat_map(values[:, used], model.responses_.names, columns, ax, label=label)
+
+
+def plot_convergence(model: Any, ax: "Axes | None" = None) -> "Axes":
+    """Draw how far the objective was above its last value at each EM iteration.
+
+    Parameters
+    ----------
+    model, ax
+        As for `plot_missing`.
+    """
+    check_is_fitted(model)
+    trace = model.objective_trace_
+    excess = np.maximum(trace - trace[-1], np.finfo(float).eps * max(abs(trace[-1]), 1))
+    ax = axes(ax)
+    ax.semilogy(np.arange(1, len(trace) + 1), excess, color=COLORS[0], marker=".")
+    ax.set(xlabel="EM iteration", ylabel="objective above its last value")
+    return ax

@@ -1,0 +1,156 @@
+"""From a table and a point estimate to the target that the samplers take."""
+
+from itertools import combinations
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+from jaxtyping import Array
+
+from bayesreg.core import Table, check_number, require_memory
+from bayesreg.inference import Target
+from bayesreg.multivariate import blocks, fitting, model
+from bayesreg.multivariate.likelihood import Params, residual_log_likelihood
+from bayesreg.multivariate.prior import Prior
+from bayesreg.multivariate.summary import correlation
+from bayesreg.multivariate.units import Units, to_log
+
+__all__ = ["make_target", "target"]
+
+_LARGEST_DENSE_MASS = 80
+
+
+def target(estimator: Any, table: Table, prior: Prior | None) -> Target:
+    """Return the posterior of a fitted estimator's model given ``table``."""
+    names, logged = estimator.responses_.names, estimator.log_responses_
+    Y = to_log(table.y, logged, names, table.index)
+    coords = {
+        "row": table.index,
+        "response": list(names),
+        "other_response": list(names),
+        "predictor": list(estimator.design_.columns),
+        "pair": [f"{first} ~ {second}" for first, second in combinations(names, 2)],
+    }
+    found = make_target(table.X, Y, logged, estimator.units_, estimator.params_, _checked(prior))
+    return found._replace(coords=coords, observed=table.y)
+
+
+def _checked(prior: Prior | None) -> Prior:
+    prior = Prior() if prior is None else prior
+    if not isinstance(prior, Prior):
+        raise TypeError(f"prior must be a bayesreg.multivariate.Prior or None; got {prior!r}.")
+    for name, value in prior._asdict().items():
+        check_number(f"prior.{name}", value, minimum=0, strict=not name.endswith("_spread"))
+    return Prior(*map(float, prior))
+
+
+def make_target(
+    X: np.ndarray, Y: np.ndarray, logged: np.ndarray, units: Units, start: Params, prior: Prior
+) -> Target:
+    """Return the posterior of ``Y``, whose ``logged`` columns are logarithms of the responses."""
+    (n, p), q = X.shape, Y.shape[1]
+    width = fitting.block_width(Y)
+    require_memory(
+        8 * (6 * q * p * p + n * (8 * width**2 + 4 * p + 20 * q)),
+        f"the Bayesian model of {q:,} responses and {p:,} predictors",
+        "keep only the predictors that the point estimate selects",
+    )
+    observed = ~np.isnan(Y)
+    log_jacobian = -np.nansum(Y[:, logged], axis=1) - observed @ np.log(units.y.scale)
+    X, Y = units.x.apply(X), np.where(observed, units.y.apply(Y), 0)
+    pattern = jax.device_get(jax.jit(blocks.find_pattern, static_argnums=1)(observed.T, width))
+    scalings: Any = units.x.center, units.x.scale, units.y.center, units.y.scale, log_jacobian
+    data = model.Data(X.T, Y.T, pattern, *scalings)  # type: ignore[arg-type]
+    start = units.to_standard(start)
+    covariance = np.linalg.inv(start.precision)
+    guess = _guess(X, Y, observed, covariance)
+    latent = _latent(guess, prior, start.intercept, start.coef, np.sqrt(np.diag(covariance)))
+    dims: dict[str, tuple[str, ...]] = {
+        "coef": ("response", "predictor"),
+        "intercept": ("response",),
+        "noise_sd": ("response",),
+        "covariance": ("response", "other_response"),
+    }
+    if q > 1:
+        dims |= {"correlation": ("pair",), "partial_correlation": ("pair",)}
+    return Target(
+        model=Partial(model.model, data, guess, prior),
+        start=jax.device_get(latent),
+        dims=dims,
+        observed_dims=("row", "response"),
+        log_likelihood=Partial(_row_log_likelihood, data),
+        predictive=Partial(_replicate, data, logged),
+        dense_mass=sum(np.size(value) for value in latent.values()) <= _LARGEST_DENSE_MASS,
+        target_accept=0.85,
+    )
+
+
+def _links(covariance: np.ndarray) -> np.ndarray:
+    """Find the rescaling of a covariance whose logarithm has a zero diagonal, and return that."""
+    matrix = correlation(covariance)
+    for _ in range(20):
+        values, vectors = np.linalg.eigh(matrix)
+        logarithm = (vectors * np.log(np.maximum(values, 1e-12))) @ vectors.T
+        matrix = matrix * np.outer(*[np.exp(-np.diag(logarithm) / 2)] * 2)
+    return logarithm[np.triu_indices(len(matrix), k=1)]
+
+
+def _guess(X: np.ndarray, Y: np.ndarray, observed: np.ndarray, covariance: np.ndarray) -> Any:
+    cells = observed.astype(float)
+    counts = cells.sum(axis=0)
+    x_mean = cells.T @ X / np.maximum(counts, 1)[:, None]
+    y_mean = Y.sum(axis=0) / np.maximum(counts, 1)
+    centred = (X[rows] - mean for rows, mean in zip(observed.T, x_mean, strict=True))
+    eigenvalues, basis = np.linalg.eigh(np.array([part.T @ part for part in centred]))
+    rotated_cross = np.einsum("lj,ljk->lk", (cells * (Y - y_mean)).T @ X, basis)
+    pair_counts = (cells.T @ cells)[np.triu_indices(len(counts), k=1)]
+    moments: Any = counts, x_mean, y_mean, basis, np.maximum(eigenvalues, 0), rotated_cross
+    return model.Guess._make([*moments, pair_counts, _links(covariance)])
+
+
+@jax.jit
+def _latent(
+    guess: model.Guess, prior: Prior, intercept: Array, coef: Array, noise_sd: Array
+) -> dict[str, Array]:
+    """Return the latent sites at a point estimate, with scales that suit it."""
+
+    def scale_near(value: Array, median: float, spread: float) -> tuple[Array, Array]:
+        raw = jnp.where(spread > 0, jnp.log(value / median) / spread, 0)
+        return raw, median * jnp.exp(spread * raw)
+
+    noise_raw, noise_sd = scale_near(noise_sd, prior.noise_scale, prior.noise_spread)
+    size = jnp.abs(coef).mean(axis=1) + prior.coef_scale / 4
+    scale_raw, coef_scale = scale_near(size, prior.coef_scale, prior.coef_spread)
+    shift, scale = model.intercept_whitening(guess, prior, coef, noise_sd)
+    sites = {
+        "noise_sd_raw": noise_raw,
+        "coef_scale_raw": scale_raw,
+        "coef_raw": jnp.asarray(model.coef_whitening(guess, coef_scale, noise_sd)(coef)),
+        "intercept_raw": (intercept - shift) / scale,
+    }
+    if len(guess.links):
+        shift, scale = model.link_whitening(guess, prior.link_scale)
+        sites |= {"link_scale_raw": jnp.zeros(()), "links_raw": (guess.links - shift) / scale}
+    return sites
+
+
+def _standard(data: model.Data, draw: dict[str, Array]) -> tuple[Array, Array]:
+    """Return a draw's means, by row and response, and its covariance, in standard units."""
+    level = draw["intercept"] + draw["coef"] @ data.x_center - data.y_center
+    mean = (level + data.X.T @ (draw["coef"] * data.x_scale).T) / data.y_scale
+    return mean, draw["covariance"] / jnp.outer(data.y_scale, data.y_scale)
+
+
+def _row_log_likelihood(data: model.Data, draw: dict[str, Array]) -> Array:
+    mean, covariance = _standard(data, draw)
+    residuals = jnp.where(data.pattern.observed.T, data.Y.T - mean, jnp.nan)
+    return residual_log_likelihood(residuals, blocks.invert(covariance)[0]) + data.log_jacobian
+
+
+def _replicate(data: model.Data, logged: Array, key: Array, draw: dict[str, Array]) -> Array:
+    mean, covariance = _standard(data, draw)
+    errors = jax.random.normal(key, mean.shape) @ jnp.linalg.cholesky(covariance).T
+    values = data.y_center + data.y_scale * (mean + errors)
+    return jnp.where(logged, jnp.exp(values), values)
