@@ -1,3 +1,11 @@
-"""The lasso and the graphical lasso."""
+"""The lasso and the graphical lasso: compiled, warm-startable and differentiable.
 
-__all__: list[str] = []
+`lasso` and `graphical_lasso` are the public faces. `implicit` makes any other solver
+differentiable. `gram_lasso` and `sparse_precision` are the kernels for use inside compiled loops.
+"""
+
+from bayesreg.solvers import implicit
+from bayesreg.solvers.covariance import GraphicalLassoResult, graphical_lasso
+from bayesreg.solvers.regression import LassoResult, lasso
+
+__all__ = ["GraphicalLassoResult", "LassoResult", "graphical_lasso", "implicit", "lasso"]

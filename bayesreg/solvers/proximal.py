@@ -68,9 +68,7 @@ def step(state: State, problem: Quadratic) -> State:
     rise = (gradient + state.gradient) * change / 2 + jnp.where(
         change == 0, 0, penalty * (jnp.abs(coef) - jnp.abs(state.coef))
     )
-    terms = jnp.stack(
-        [rise, move * (gradient - state.gradient_ahead), move**2 * curvature]
-    )
+    terms = jnp.stack([rise, move * (gradient - state.gradient_ahead), move**2 * curvature])
     rise, bend, length = terms.reshape(3, -1).sum(axis=1)
 
     safe = jnp.where(bend > 0, length / bend, jnp.inf)

@@ -1,132 +1,103 @@
-"""The graphical lasso, by projected gradient steps on its dual."""
+"""The graphical lasso as a kernel: monotone from a warm start.
+
+Minimises ``-log|K| + tr(S K) + sum(penalty * |K|)``. The work is done on the dual, and the
+precision is replaced only by a better one, so any number of steps is a valid M-step of an EM
+algorithm.
+"""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
-__all__ = ["Problem", "State", "init", "loop", "minimize", "penalty_matrix", "step"]
+from bayesreg.solvers import dual_ascent
+from bayesreg.solvers.cholesky import invert, log_determinant
+from bayesreg.solvers.dual_ascent import Problem
 
-
-class Problem(NamedTuple):
-    """A covariance and a symmetric penalty on each entry of the precision."""
-
-    covariance: Float[Array, "p p"]
-    penalty: Float[Array, "p p"]
+__all__ = ["Problem", "State", "init", "loop", "minimize", "penalty_matrix", "settle", "step"]
 
 
 class State(NamedTuple):
-    """The best precision so far, and the dual iterate."""
+    """The best precision so far, its objective and duality gap, and the dual iterate."""
 
-    precision: Array
-    objective: Array
-    gap: Array
-    dual: Array
-    inverse: Array
-    log_det: Array
-    reference: Array
-    step_size: Array
-    n_iter: Int[Array, ""]
+    precision: Float[Array, "p p"]
+    objective: Float[Array, ""]
+    gap: Float[Array, ""]
+    ascent: dual_ascent.State
+
+    @property
+    def n_iter(self) -> Int[Array, ""]:
+        """The number of steps taken."""
+        return self.ascent.n_iter
 
 
-def penalty_matrix(
-    size: int, off_diagonal: ArrayLike, diagonal: ArrayLike = 0.0
-) -> Array:
+def penalty_matrix(size: int, off_diagonal: ArrayLike, diagonal: ArrayLike = 0.0) -> Array:
     """Return the penalty with one value off the diagonal and another on it."""
     return jnp.where(jnp.eye(size, dtype=bool), diagonal, off_diagonal)
 
 
-def _factor(matrix: Array) -> tuple[Array, Array]:
-    factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
-    log_det = 2 * jnp.log(jnp.diag(factor)).sum()
-    return factor, jnp.where(jnp.isnan(log_det), -jnp.inf, log_det)
-
-
-def _invert(factor: Array) -> Array:
-    eye = jnp.eye(len(factor), dtype=factor.dtype)
-    root = lax.linalg.triangular_solve(factor, eye, left_side=True, lower=True)
-    inverse = root.T @ root
-    return (inverse + inverse.T) / 2
-
-
-def _linear(precision: Array, problem: Problem) -> Array:
-    return jnp.sum(
-        problem.covariance * precision + problem.penalty * jnp.abs(precision)
-    )
-
-
-def init(problem: Problem, start: Array) -> State:
+def init(problem: Problem, start: Float[Array, "p p"]) -> State:
     """Start at the positive definite precision ``start``."""
     covariance, penalty = problem
     eye = jnp.eye(len(start), dtype=bool)
-    factor, log_det = _factor(start)
-    objective = _linear(start, problem) - log_det
-    warm = jnp.where(
-        start == 0,
-        jnp.clip(_invert(factor) - covariance, -penalty, penalty),
-        penalty * jnp.sign(start),
-    )
-    shrink = jnp.min(
-        jnp.where(eye | (covariance == 0), 1, penalty / jnp.abs(covariance))
-    )
+    inverse, log_det = invert(start)
+    wanted = jnp.where((start == 0) | jnp.isinf(penalty), inverse - covariance, start * jnp.inf)
+    warm = jnp.clip(wanted, -penalty, penalty)
+    # Shrinking a semidefinite covariance towards its diagonal always makes it definite.
+    shrink = jnp.min(jnp.where(eye | (covariance == 0), 1, penalty / jnp.abs(covariance)))
     cold = jnp.where(eye, penalty, -shrink * covariance)
-    dual = jnp.where(
-        _factor(covariance + warm)[1] > _factor(covariance + cold)[1], warm, cold
-    )
-    factor, log_det = _factor(covariance + dual)
-    gap = objective - log_det - len(start)
-    half = jnp.asarray(0.5, start.dtype)
-    zero = jnp.zeros((), jnp.int32)
-    return State(
-        start, objective, gap, dual, _invert(factor), log_det, log_det, half, zero
-    )
+    is_warm = log_determinant(covariance + warm) > log_determinant(covariance + cold)
+    ascent = dual_ascent.init(problem, jnp.where(is_warm, warm, cold))
+    return State(start, _terms(start, problem).sum() - log_det, ascent.gap, ascent)
 
 
-def step(state: State, problem: Problem) -> State:
-    """Try one step."""
-    covariance, penalty = problem
-    diagonal = jnp.diag(state.inverse)
-    metric = jnp.outer(diagonal, diagonal)
-    moved = state.dual + state.step_size * state.inverse / metric
-    dual = jnp.clip(moved, -penalty, penalty)
-    precision = (moved - dual) * metric / state.step_size
-    objective = _linear(precision, problem) - _factor(precision)[1]
-    factor, log_det = _factor(covariance + dual)
-    inverse = _invert(factor)
-    slack = 10 * len(dual) * jnp.finfo(dual.dtype).eps
-    accept = log_det >= state.reference - slack
-    move, change = dual - state.dual, state.inverse - inverse
-    spectral = jnp.sum(move * move * metric) / jnp.sum(move * change)
-    spectral = jnp.where(spectral > 0, jnp.minimum(spectral, 1e6), 1)
-    better = objective <= state.objective + slack
-    objective = jnp.where(better, objective, state.objective)
-    log_det = jnp.where(accept, log_det, state.log_det)
-    return State(
-        jnp.where(better, precision, state.precision),
-        objective,
-        objective - log_det - len(dual),
-        jnp.where(accept, dual, state.dual),
-        jnp.where(accept, inverse, state.inverse),
-        log_det,
-        0.85 * state.reference + 0.15 * log_det,
-        jnp.where(accept, spectral, state.step_size / 4),
-        state.n_iter + 1,
+def settle(state: State, problem: Problem) -> State:
+    """Take the precision from the dual iterate, if that is an improvement.
+
+    Far from the optimum the sparse precision may be indefinite. The dense inverse of the dual
+    iterate, which never is, then stands in.
+    """
+    ascent = state.ascent
+    sparse, dense = _mirror(dual_ascent.primal(ascent, problem)), _mirror(ascent.inverse)
+    terms = _terms(sparse, problem)
+    objective = terms.sum() - log_determinant(sparse)
+    rounding = 4 * jnp.finfo(terms.dtype).eps * (jnp.abs(terms).sum() + jnp.abs(ascent.log_det))
+    dense_objective = _terms(dense, problem).sum() + ascent.log_det
+    started = jnp.isfinite(ascent.log_det)
+    use_sparse = started & (objective <= state.objective + rounding)
+    use_dense = started & jnp.isinf(ascent.gap) & (dense_objective < state.objective)
+    precision = jnp.where(use_sparse, sparse, jnp.where(use_dense, dense, state.precision))
+    objective = jnp.where(
+        use_sparse, objective, jnp.where(use_dense, dense_objective, state.objective)
     )
+    difference = jnp.abs(objective - ascent.log_det - len(terms)) + rounding
+    gap = jnp.where(jnp.isinf(ascent.gap), difference, ascent.gap)
+    return State(precision, objective, gap, ascent)
 
 
 def loop(state: State, problem: Problem, tol: ArrayLike, max_steps: ArrayLike) -> State:
     """Step until the duality gap is at most ``tol``, or ``max_steps`` more times."""
-    limit = state.n_iter + max_steps
-    return lax.while_loop(
-        lambda state: (state.n_iter < limit) & (state.gap > tol),
-        lambda state: step(state, problem),
-        state,
-    )
+    ascent = dual_ascent.loop(state.ascent, problem, tol, max_steps)
+    return settle(state._replace(ascent=ascent), problem)
+
+
+def step(state: State, problem: Problem) -> State:
+    """Take one step."""
+    return loop(state, problem, 0.0, 1)
 
 
 def minimize(
-    problem: Problem, start: Array, tol: ArrayLike, max_steps: ArrayLike
+    problem: Problem, start: Float[Array, "p p"], tol: ArrayLike, max_steps: ArrayLike
 ) -> State:
     """Run `init` and `loop`."""
     return loop(init(problem, start), problem, tol, max_steps)
+
+
+def _terms(precision: Array, problem: Problem) -> Array:
+    """Return the entries of the objective other than the log-determinant."""
+    penalty = jnp.where(precision == 0, 0, problem.penalty)
+    return problem.covariance * precision + penalty * jnp.abs(precision)
+
+
+def _mirror(matrix: Array) -> Array:
+    return jnp.where(jnp.tri(len(matrix), dtype=bool), matrix, matrix.T)
