@@ -1,0 +1,30 @@
+"""Mixtures of regressions with gaps in the predictors and the response."""
+
+from bayesreg.mixture.em import VariancePrior
+from bayesreg.mixture.estimator import MixtureRegression
+from bayesreg.mixture.likelihood import Modelled, Params, log_likelihood
+from bayesreg.mixture.plots import (
+    plot_coefficients,
+    plot_components,
+    plot_convergence,
+    plot_selection,
+)
+from bayesreg.mixture.prior import Prior
+from bayesreg.mixture.simulate import Simulation, simulate
+from bayesreg.mixture.solution import solve
+
+__all__ = [
+    "MixtureRegression",
+    "Modelled",
+    "Params",
+    "Prior",
+    "Simulation",
+    "VariancePrior",
+    "log_likelihood",
+    "plot_coefficients",
+    "plot_components",
+    "plot_convergence",
+    "plot_selection",
+    "simulate",
+    "solve",
+]

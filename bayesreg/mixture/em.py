@@ -1,0 +1,310 @@
+"""Exact EM, accelerated by SQUAREM (Varadhan and Roland 2008), for a batch of starts.
+
+The iterate is each component's expected moment matrix Σᵢ rᵢₖ E[uᵢuᵢᵀ], with u = (1, x, y).
+`maximise` turns moments into parameters and `expect` parameters into moments. Extrapolating the
+moments rather than the parameters keeps constant gating's shared distribution shared.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from bayesreg.mixture.likelihood import (
+    Modelled,
+    Params,
+    Quadratic,
+    condition,
+    namespace,
+    quadratic_form,
+    sweep,
+)
+
+__all__ = [
+    "RIDGE",
+    "Block",
+    "Expectation",
+    "Problem",
+    "State",
+    "VariancePrior",
+    "advance",
+    "expect",
+    "init",
+    "is_collapsed",
+    "log_prior",
+    "maximise",
+    "rescale_prior",
+    "step",
+]
+
+# For each row, in standard units: just above the rounding of the moments.
+RIDGE = 1e-12
+# A start is given up once it would need this many more cycles, at its pace, to reach the best.
+_PATIENCE = 50
+
+
+class VariancePrior(NamedTuple):
+    """What keeps components from collapsing: `strength` imaginary rows in each, and floors.
+
+    Attributes
+    ----------
+    strength : float
+        The number of imaginary rows. 0 is maximum likelihood.
+    noise_variance : float
+    predictor_covariance : (modelled, modelled)
+        The imaginary rows' spread.
+    noise_floor : float
+        The least noise variance.
+    predictor_floor : (modelled,) or None
+        Each component's covariance, less this diagonal, stays positive semi-definite.
+    """
+
+    strength: Any
+    noise_variance: Any
+    predictor_covariance: Any
+    noise_floor: Any = 0.0
+    predictor_floor: Any = None
+
+
+class Block(NamedTuple):
+    """Rows with up to some number of gaps, in chunks that fit the processor's cache."""
+
+    values: Float[Array, "chunks cells rows"]
+    gaps: Int[Array, "chunks gaps rows"]
+    weight: Float[Array, "chunks rows"]  # 0 for padding
+    tallies: Float[Array, "chunks 2 rows"]  # 1 if y is observed; that over the row's repeats
+
+
+class Problem(NamedTuple):
+    """All but the data. Only shapes and `modelled` are compiled in: candidates share a program."""
+
+    modelled: Modelled
+    active: Any  # (components,) bool: the rest are padding
+    shared: Any  # bool: constant gating
+    prior: VariancePrior
+    ridge: Any  # a trace of every moment, which settles what the data leave undetermined
+    fewest_rows: Any = 0.0  # the distinct rows that a component needs
+
+
+class Expectation(NamedTuple):
+    """The result of an E-step."""
+
+    log_likelihood: Float[Array, ""]
+    moments: Float[Array, "components cells cells"]
+    support: Float[Array, "components 2"]  # responses, and distinct ones
+
+
+class State(NamedTuple):
+    """One start. Its cycles are two EM steps, then one from a point extrapolated from them."""
+
+    best: Any  # the moments that gave `objective`
+    objective: Any
+    support: Any
+    point: Any  # the moments to try next
+    memory: Any  # the cycle's first point, then its fallback
+    reach: Any  # the longest extrapolation allowed
+    cycle_start: Any  # the objective a cycle ago
+    gain: Any  # over the last whole cycle
+    n_iter: Any
+    converged: Any
+    running: Any
+    trace: Any
+
+
+def rescale_prior(prior: VariancePrior, columns: np.ndarray, scale: np.ndarray) -> VariancePrior:
+    """The same prior for the cells scale · (x, y)."""
+    unit, floor = scale[columns], prior.predictor_floor
+    return VariancePrior(
+        prior.strength,
+        prior.noise_variance * scale[-1] ** 2,
+        prior.predictor_covariance * unit * unit[:, None],
+        prior.noise_floor * scale[-1] ** 2,
+        None if floor is None else floor * unit**2,
+    )
+
+
+def expect(quadratic: Quadratic, blocks: tuple[Block, ...]) -> Expectation:
+    """The E-step, in one pass over the rows."""
+
+    def add(total: Expectation, chunk: Block) -> tuple[Expectation, None]:
+        return jax.tree.map(jnp.add, total, _expect_chunk(quadratic, chunk)), None
+
+    zero = jnp.zeros_like(quadratic.matrix)
+    total = Expectation(zero[0, 0, 0], zero, zero[:, 0, :2])
+    for block in blocks:
+        total, _ = jax.lax.scan(add, total, block)
+    return total
+
+
+def _expect_chunk(quadratic: Quadratic, chunk: Block) -> Expectation:
+    values, gaps = chunk.values, chunk.gaps
+    size = len(values)
+    upper = np.triu_indices(size)
+    products = values[upper[0]] * values[upper[1]]
+    if len(gaps):
+        log_joint, mean, covariance = condition(quadratic, values, gaps)
+    else:
+        slopes = quadratic.matrix[:, *upper] * np.where(upper[0] == upper[1], -0.5, -1)
+        log_joint = quadratic.constant[:, None] + slopes.astype(values.dtype) @ products
+
+    # XLA reduces slowly over a short axis that is not the last, so these two are written out.
+    top = jax.lax.stop_gradient(functools.reduce(jnp.maximum, log_joint))
+    odds = jnp.exp(log_joint - top)
+    total = functools.reduce(jnp.add, odds)
+    share = odds * (chunk.weight / total)
+
+    sums = share @ jnp.vstack([products, chunk.tallies]).T
+    position = np.zeros((size, size), int)
+    position[upper] = position.T[upper] = np.arange(len(products))
+    moments = sums[:, position]
+    if len(gaps):
+        hit = gaps[:, None] == np.arange(size)[:, None]
+        pulled = share[:, None] * mean
+        cross = sum(pulled[:, j, None] * hit[j] for j in range(len(gaps))) @ values.T
+        second = pulled[:, :, None] * mean[:, None] + share[:, None, None] * covariance
+        moments = (moments + cross + cross.mT).at[:, gaps[:, None], gaps].add(second)
+    return Expectation((top + jnp.log(total)) @ chunk.weight, moments, sums[:, -2:])
+
+
+def maximise(moments: Any, problem: Problem) -> Params:
+    """The M-step, with NumPy or JAX."""
+    xp = namespace(moments, problem)
+    prior, size = problem.prior, moments.shape[1]
+    moments = moments + problem.ridge * xp.eye(size, dtype=moments.dtype)
+    count = moments[:, 0, 0]
+    weights = xp.where(problem.active, count + prior.strength, 0)
+    regression = sweep(moments[..., None], size - 1)[0][:, -1, :, 0]
+    noise = (regression[:, -1] + prior.strength * prior.noise_variance) / (count + prior.strength)
+
+    pooled = xp.where(problem.active[:, None, None], moments, 0).sum(axis=0)
+    own = xp.where(problem.shared, pooled, moments)
+    cells = np.array(problem.modelled.columns, dtype=int) + 1
+    mean = own[:, 0, cells] / own[:, 0, :1]
+    scatter = own[:, cells[:, None], cells] - own[:, :1, :1] * mean[:, None] * mean[:, :, None]
+    scatter += prior.strength * prior.predictor_covariance
+    covariance = scatter / (own[:, :1, :1] + prior.strength)
+    if prior.predictor_floor is not None:
+        covariance = _raise_to_floor(covariance, prior.predictor_floor)
+    return Params(
+        weights / weights.sum(),
+        regression[:, 0],
+        regression[:, 1:-1],
+        xp.maximum(noise, prior.noise_floor),
+        mean,
+        covariance,
+        problem.modelled,
+    )
+
+
+def _raise_to_floor(covariance: Any, floor: Any) -> Any:
+    """The likeliest covariance of at least diag(floor): clip its eigenvalues in those units."""
+    xp = namespace(covariance, floor)
+    unit = xp.sqrt(floor * floor[:, None])
+    eigenvalues, vectors = xp.linalg.eigh(covariance / unit)
+    lack = xp.maximum(1 - eigenvalues, 0)
+    return covariance + unit * ((vectors * lack[:, None]) @ vectors.swapaxes(1, 2))
+
+
+def log_prior(params: Params, quadratic: Quadratic, problem: Problem) -> Float[Array, ""]:
+    """The log density of the imaginary rows and of the ridge, less a constant."""
+    prior, active = problem.prior, problem.active
+    size = params.predictor_mean.shape[1]
+    swept, log_determinant = sweep(params.predictor_covariance[..., None], size)
+    spread = log_determinant[:, 0] - (swept[..., 0] * prior.predictor_covariance).sum(axis=(1, 2))
+    spread /= jnp.where(problem.shared, active.sum(), 1)
+    spread += jnp.log(params.noise_variance) + prior.noise_variance / params.noise_variance
+    rows = jnp.log(jnp.where(active, params.weights, 1)) - spread / 2
+    ridge = quadratic.constant - jnp.trace(quadratic.matrix, axis1=1, axis2=2) / 2
+    return jnp.where(active, prior.strength * rows + problem.ridge * ridge, 0).sum()
+
+
+def is_collapsed(support: Any, problem: Problem) -> Any:
+    """Which components rest on too few distinct rows, or mostly on repeats when the data do not."""
+    rows, distinct = support[..., 0], support[..., 1]
+    usual = distinct.sum(axis=-1, keepdims=True) / rows.sum(axis=-1, keepdims=True)
+    thin = (distinct < problem.fewest_rows) | (distinct < usual * rows / 3)
+    return thin & problem.active & (problem.active.sum() > 1)
+
+
+def init(moments: Any, max_iter: int) -> State:
+    """A batch of starts from their moments, with room in the trace for `max_iter` steps."""
+    ones = np.ones(len(moments), moments.dtype)
+    return State(
+        best=moments,
+        objective=-np.inf * ones,
+        support=np.ones((*moments.shape[:2], 2), moments.dtype),
+        point=moments,
+        memory=moments,
+        reach=4 * ones,
+        cycle_start=-np.inf * ones,
+        gain=np.inf * ones,
+        n_iter=np.zeros(len(moments), np.int32),
+        converged=ones < 0,
+        running=ones > 0,
+        trace=np.zeros((len(moments), max_iter), moments.dtype),
+    )
+
+
+def step(state: State, problem: Problem, blocks: tuple[Block, ...], tol: Any) -> State:
+    """One M-step and one E-step. An extrapolation that lowers the objective is dropped."""
+    params = maximise(state.point, problem)
+    quadratic = quadratic_form(params)
+    value, image, support = expect(quadratic, blocks)
+    value += log_prior(params, quadratic, problem)
+    better = value >= state.objective
+    objective = jnp.where(better, value, state.objective)
+
+    first = state.point - state.memory
+    second = image - state.point - first
+    length = jnp.sqrt((first**2).sum() / ((second**2).sum() + jnp.finfo(first.dtype).tiny))
+    length = jnp.clip(length, 1, state.reach)
+    leap = state.memory + 2 * length * first + length**2 * second
+    # Only positive definite matrices are moments.
+    padded = leap + problem.ridge * jnp.eye(leap.shape[1], dtype=leap.dtype)
+    valid = jnp.isfinite(sweep(padded[..., None], leap.shape[1])[1]).all()
+
+    phase = state.n_iter % 3
+    leaping, landed = phase == 1, phase == 2
+    point = jnp.where(leaping & valid, leap, jnp.where(landed & ~better, state.memory, image))
+    reach = jnp.where(leaping & (length == state.reach), 4 * state.reach, state.reach)
+    reach = jnp.where(leaping & ~valid, jnp.maximum(length / 2, 2), reach)
+    gain = jnp.where(landed, objective - state.cycle_start, state.gain)
+    return State(
+        best=jnp.where(better, state.point, state.best),
+        objective=objective,
+        support=jnp.where(better, support, state.support),
+        point=point,
+        memory=jnp.where(leaping, image, state.point),
+        reach=jnp.where(landed & ~better, jnp.maximum(reach / 8, 2), reach),
+        cycle_start=jnp.where(landed, objective, state.cycle_start),
+        gain=gain,
+        n_iter=state.n_iter + 1,
+        converged=~(gain > tol),
+        running=state.running,
+        trace=state.trace.at[state.n_iter].set(objective),
+    )
+
+
+def advance(
+    state: State, n_steps: int, problem: Problem, blocks: tuple[Block, ...], tol: float
+) -> State:
+    """Step all starts together, until none that could still win gains `tol` in a cycle."""
+
+    def step_all(carry: tuple[Any, State]) -> tuple[Any, State]:
+        taken, state = carry
+        state = jax.vmap(step, (0, None, None, None))(state, problem, blocks, tol)
+        return taken + 1, state._replace(running=_could_win(state, problem))
+
+    def unfinished(carry: tuple[Any, State]) -> Any:
+        return (carry[0] < n_steps) & carry[1].running.any()
+
+    return jax.lax.while_loop(unfinished, step_all, (0, state))[1]
+
+
+def _could_win(state: State, problem: Problem) -> Bool[Array, "starts"]:
+    sound = ~is_collapsed(state.support, problem).any(axis=1)
+    record = jnp.where(sound, state.objective, -jnp.inf).max()
+    return ~state.converged & ~(state.objective + _PATIENCE * state.gain < record)

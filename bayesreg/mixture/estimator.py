@@ -1,0 +1,353 @@
+"""The scikit-learn face of the mixture of regressions."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import softmax
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils.validation import check_is_fitted
+
+from bayesreg.core import (
+    Regressor,
+    check_choice,
+    check_number,
+    check_seed,
+    fill_like,
+    fit_method,
+    float64,
+    read_predictors,
+    read_responses,
+    read_table,
+    require_memory,
+    warn,
+    warn_degenerate,
+)
+from bayesreg.inference import PosteriorMixin, Target
+from bayesreg.mixture import conditional, rem, uncertainty
+from bayesreg.mixture.blocks import count_gaps
+from bayesreg.mixture.em import rescale_prior
+from bayesreg.mixture.fitting import Fit, Options, memory_needed
+from bayesreg.mixture.likelihood import rescale
+from bayesreg.mixture.rem_fitting import rescale_inverse
+from bayesreg.mixture.sample import Sample, prepare
+from bayesreg.mixture.selection import Search, select
+
+__all__ = ["MixtureRegression"]
+
+_STOPPING = {"exact": (5000, 1e-10), "rem": (10_000, 1e-3)}
+
+
+class MixtureRegression(PosteriorMixin, Regressor):
+    """Several linear regimes, fitted to every observed cell of a table with gaps.
+
+    The model is Σ_k c_k N(x | m_k, V_k) N(y | a_k + b_kᵀx, σ²_k). Cells of X and y may be missing
+    at random: whether one is missing may depend on the row's observed cells.
+
+    Parameters
+    ----------
+    n_components : int, "bic" or "fitness"
+        The number of regimes. "bic" chooses it by the BIC of y given x, and "fitness" by the
+        increasing search of Nguyen and Shafiq (2018).
+    gating : {"auto", "covariates", "constant"}
+        "covariates" gives each regime its own distribution of the numeric predictors, so that x
+        tells which regime a row is in. "constant" has one for all. "auto" chooses by BIC.
+    algorithm : {"exact", "rem"}
+        "exact" maximises the likelihood of the observed cells. "rem" is the paper's regression
+        EM, which fills gaps with point values and has constant gating.
+    n_init : int
+        The number of starts for each candidate.
+    max_components : int
+        Where a search for the number of regimes ends.
+    prior_strength : float
+        The number of imaginary rows, with the variances of a single regression, that each
+        component holds so that it cannot collapse. 0 gives maximum likelihood. "rem" has no prior.
+    max_iter : int or "auto"
+        The most iterations from one start. "auto" is 5,000, or 10,000 for "rem".
+    tol : float or "auto"
+        "exact" stops when three iterations raise the objective by less than this a row (1e-10),
+        and "rem" when no parameter changes by more than this share of its size (1e-3).
+    progress : "auto" or bool
+        "auto" shows a bar for long work, on a terminal or in a notebook.
+    n_jobs : int or None
+        Workers for candidates, standard errors and imputations. None is all cores.
+    random_state : int, Generator or None
+        Seeds the starts and the imputations.
+
+    Attributes
+    ----------
+    n_components_ : int
+    gating_ : {"covariates", "constant"}
+    weights_ : ndarray of shape (components,)
+        The regimes' shares. Components come in order of falling weight.
+    coef_ : ndarray of shape (components, predictors)
+        One column for each of `design_.columns`.
+    intercept_, noise_variance_ : ndarray of shape (components,)
+    params_ : Params
+        All parameters, with the predictors' distributions, in the data's units.
+    variance_prior_ : VariancePrior
+        The prior of the fit, in the data's units, as `solve` takes it.
+    inverse_intercept_, inverse_coef_ : ndarray of shape (components, predictors)
+        Only under "rem": the regression of each predictor on the response.
+    selection_ : DataFrame
+        One line a candidate: `n_components`, `gating`, `log_likelihood` (of y given the observed
+        x), `n_parameters`, `bic`, `fitness`, `remark` (why it was ruled out, if so), `selected`.
+    objective_trace_ : ndarray of shape (n_iter_,)
+        The joint log-likelihood plus the log prior, which never falls. Under "rem", the
+        log-likelihood of y given x in the completed tables, which may.
+    converged_ : bool
+    n_iter_ : int
+    sample_, solution_
+        The training rows and the solution in standard units, which `summary`, the plots and
+        `sample_imputations` read. Their layout is private.
+    n_features_in_, feature_names_in_, design_, responses_
+        The columns of X and y, and the coding of categories.
+
+    Examples
+    --------
+    >>> from bayesreg.mixture import MixtureRegression, simulate
+    >>> data = simulate(300, missing=0.1)
+    >>> model = MixtureRegression(n_components=2).fit(data.X, data.y)
+    >>> model.gating_
+    'covariates'
+    """
+
+    def __init__(
+        self,
+        n_components: int | str = "bic",
+        gating: str = "auto",
+        algorithm: str = "exact",
+        n_init: int = 10,
+        *,
+        max_components: int = 8,
+        prior_strength: float = 0.01,
+        max_iter: int | str = "auto",
+        tol: float | str = "auto",
+        progress: bool | str = "auto",
+        n_jobs: int | None = None,
+        random_state: Any = 0,
+    ) -> None:
+        self.n_components = n_components
+        self.gating = gating
+        self.algorithm = algorithm
+        self.n_init = n_init
+        self.max_components = max_components
+        self.prior_strength = prior_strength
+        self.max_iter = max_iter
+        self.tol = tol
+        self.progress = progress
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
+
+    @fit_method
+    def fit(self, X: Any, y: Any) -> "MixtureRegression":
+        """Fit to X of shape (rows, predictors) and y of shape (rows,). Both may have gaps."""
+        search, options = self._search(), self._options(self.random_state)
+        exact = search.algorithm == "exact"
+        table = read_table(self, X, y, missing_predictors=True, keep="any")
+        cells = np.column_stack([table.X, table.y])
+        self._check_size(cells, search)
+        warn_degenerate(
+            table.X,
+            self.design_.columns,
+            "Their coefficients are not determined: a constant gets 0, and the rest share theirs.",
+        )
+        sample = prepare(cells, self.design_.is_dummy, self.prior_strength if exact else 0.0)
+        fit, self.selection_ = select(sample, search, options, self.n_jobs, self.progress)
+
+        center, scale, _ = sample.scaling
+        self.sample_, self.solution_ = sample, fit
+        self.params_ = rescale(fit.params, center, scale)
+        self.weights_, self.intercept_, self.coef_, self.noise_variance_ = self.params_[:4]
+        self.variance_prior_ = rescale_prior(fit.problem.prior, sample.columns, scale)
+        self.n_components_ = len(self.weights_)
+        self.gating_ = str(self.selection_.query("selected")["gating"].item())
+        jacobian = sample.log_jacobian if exact else len(cells) * np.log(scale[-1])
+        self.objective_trace_ = fit.trace - jacobian
+        self.converged_, self.n_iter_ = fit.converged, len(fit.trace)
+        if not exact:
+            self.inverse_intercept_, self.inverse_coef_ = rescale_inverse(
+                fit.inverse, center, scale
+            )
+        _warn_about(sample, fit, search, options)
+        return self
+
+    def predict(self, X: Any, return_std: bool = False) -> Any:
+        """The mean of y given each row's observed predictors.
+
+        With `return_std`, also its standard deviation: from the noise, the missing predictors and
+        the doubt about the regime, at the fitted parameters.
+        """
+        probability, means, variances = self._forecast(X)
+        mean = (probability * means).sum(axis=0)
+        if not return_std:
+            return mean
+        return mean, np.sqrt((probability * (variances + (means - mean) ** 2)).sum(axis=0))
+
+    def predict_components(self, X: Any) -> np.ndarray:
+        """Each regime's prediction, of shape (rows, components)."""
+        return self._forecast(X).mean.T
+
+    def responsibilities(self, X: Any, y: Any = None) -> np.ndarray:
+        """Each regime's probability given a row's observed cells, of shape (rows, components)."""
+        cells = self._cells(X, y)
+        return softmax(conditional.log_joint(self.params_, cells), axis=0).T
+
+    def score_samples(self, X: Any, y: Any = None) -> np.ndarray:
+        """log p(y | observed x) for each row. It is 0 where y is missing, so sums skip those."""
+        cells = self._cells(X, y)
+        if y is None:
+            raise ValueError("score_samples gives the density of y given X, so it needs y.")
+        log_density = conditional.predictive_terms(self.params_, cells)[0]
+        return np.where(np.isnan(cells[:, -1]), 0.0, log_density)
+
+    def impute(self, X: Any, y: Any = None) -> tuple[Any, Any]:
+        """X and y, in their own types, with each numeric gap filled by its conditional mean.
+
+        Means understate the spread: for further analysis use `sample_imputations`.
+        """
+        cells = self._cells(X, y)
+        if self.solution_.inverse is None:
+            return self._like(X, y, conditional.expected_cells(self.params_, cells))
+        return self._like(X, y, np.tensordot(self.weights_, self._completions(cells), 1))
+
+    @float64
+    def sample_imputations(
+        self, X: Any, y: Any = None, n: int = 20, *, random_state: Any = None
+    ) -> list[tuple[Any, Any]]:
+        """`n` pairs (X, y) with the gaps drawn at random, to be combined by Rubin's rules.
+
+        Each pair is drawn under the parameters of its own bootstrap refit, so the pairs carry the
+        uncertainty of the parameters too. `random_state` is by default the estimator's.
+        """
+        cells = self._cells(X, y)
+        check_number("n", n, minimum=1, integer=True)
+        if self.solution_.inverse is not None:
+            raise ValueError("algorithm='rem' gives gaps no distribution. Fit with 'exact'.")
+        require_memory(8.0 * (n + 4) * cells.size, f"drawing {n:,} imputations", "draw fewer")
+        options = self._options(self.random_state if random_state is None else random_state)
+        draws = uncertainty.draw_imputations(
+            self.sample_, self.solution_, options, cells, n, self.n_jobs, self.progress
+        )
+        return [self._like(X, y, filled) for filled in draws]
+
+    @float64
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """Each component's intercept, coefficients, noise_sd and weight, indexed by both.
+
+        The columns are `coef`, `std_error`, and the interval `lower` to `upper` at `level`. They
+        come from the Hessian of the objective, so they count the gaps and the unknown regimes, but
+        not the choice of the number of regimes. "rem" maximises nothing, and has `coef` alone.
+        """
+        check_is_fitted(self)
+        check_number("level", level, minimum=0, maximum=1, strict=True)
+        table = uncertainty.estimates(self.params_, self.design_.columns)
+        if self.solution_.inverse is not None:
+            return table
+        return uncertainty.with_intervals(
+            table, self.sample_, self.solution_, level, self.n_jobs, self.progress
+        )
+
+    def _target(self, X: Any, y: Any, prior: Any) -> Target:
+        from bayesreg.mixture.posterior import estimator_target
+
+        return estimator_target(self, X, y, prior)
+
+    def _search(self) -> Search:
+        words = ("bic", "fitness")
+        check_number("n_components", self.n_components, minimum=1, integer=True, words=words)
+        check_number("max_components", self.max_components, minimum=1, integer=True)
+        check_number("prior_strength", self.prior_strength, minimum=0)
+        check_choice("gating", self.gating, ("auto", "covariates", "constant"))
+        check_choice("algorithm", self.algorithm, tuple(_STOPPING))
+        if self.algorithm == "rem" and self.gating == "covariates":
+            raise ValueError("algorithm='rem' has constant gating: 'covariates' needs 'exact'.")
+        size = self.n_components if isinstance(self.n_components, str) else int(self.n_components)
+        return Search(size, int(self.max_components), self.gating, self.algorithm)
+
+    def _options(self, random_state: Any) -> Options:
+        check_number("n_init", self.n_init, minimum=1, integer=True)
+        check_number("max_iter", self.max_iter, minimum=1, integer=True, words=("auto",))
+        check_number("tol", self.tol, minimum=0, words=("auto",))
+        max_iter, tol = _STOPPING[self.algorithm]
+        return Options(
+            int(self.n_init),
+            max_iter if self.max_iter == "auto" else int(self.max_iter),
+            tol if self.tol == "auto" else float(self.tol),
+            check_seed(random_state),
+        )
+
+    def _check_size(self, cells: np.ndarray, search: Search) -> None:
+        size, n_responses = search.n_components, int((~np.isnan(cells[:, -1])).sum())
+        if isinstance(size, str):
+            size = min(search.max_components, max(n_responses // cells.shape[1], 1))
+        elif size > n_responses:
+            raise ValueError(
+                f"n_components={size} is more than the {n_responses} rows that have a response."
+            )
+        needed = memory_needed(*cells.shape, int(count_gaps(cells).max()), size * self.n_init)
+        needed += 8.0 * size * (6 * cells.size if search.algorithm == "rem" else 16 * len(cells))
+        require_memory(
+            needed,
+            f"fitting {size} components to {len(cells):,} rows × {cells.shape[1] - 1:,} columns",
+            "use fewer predictors, components (max_components) or starts (n_init)",
+        )
+
+    def _cells(self, X: Any, y: Any = None) -> np.ndarray:
+        """(x, y) as numbers. A gap in a column that has no distribution takes the column's mean."""
+        matrix = read_predictors(self, X, missing_predictors=True)
+        response = np.full(len(matrix), np.nan) if y is None else read_responses(self, y, X)
+        cells = np.column_stack([matrix, response])
+        gaps = np.isnan(cells)
+        gaps[:, self.sample_.random] = False
+        return np.where(gaps, self.sample_.scaling.center, cells)
+
+    def _completions(self, cells: np.ndarray) -> np.ndarray:
+        inverse = rem.Inverse(self.inverse_intercept_, self.inverse_coef_)
+        return rem.complete(self.params_, inverse, cells)
+
+    def _forecast(self, X: Any) -> conditional.Forecast:
+        cells = self._cells(X)
+        forecast = conditional.forecast(self.params_, cells[:, :-1])
+        if self.solution_.inverse is None:
+            return forecast
+        return forecast._replace(mean=self._completions(cells)[..., -1])
+
+    def _like(self, X: Any, y: Any, filled: np.ndarray) -> tuple[Any, Any]:
+        numeric = np.flatnonzero(~self.design_.is_dummy)
+        X = fill_like(X, filled[:, numeric], self.design_.variable_of[numeric])
+        return X, filled[:, -1] if y is None else fill_like(y, filled[:, -1])
+
+
+def _warn_about(sample: Sample, fit: Fit, search: Search, options: Options) -> None:
+    if not fit.converged:
+        diverged = len(fit.trace) < options.max_iter
+        warn(
+            "REM's filled values grew without bound. Use algorithm='exact'."
+            if diverged
+            else f"EM did not converge in {options.max_iter:,} iterations. Raise max_iter or tol, "
+            "or use fewer components.",
+            ConvergenceWarning,
+        )
+    if fit.collapsed.any():
+        warn(
+            f"Components {np.flatnonzero(fit.collapsed).tolist()} rest on a handful of distinct "
+            "rows, such as outliers or repeated points, in every start. They are not regimes: "
+            "lower n_components, or leave it at 'bic'."
+        )
+    if sample.n_responses <= sample.rank:
+        warn(
+            f"The {sample.n_responses} rows with a response can be fitted exactly, so neither the "
+            "coefficients nor the noise are determined. Use fewer predictors, or "
+            "GraphicalRegression."
+        )
+    elif search.n_components == "bic" and len(fit.collapsed) == search.max_components > 1:
+        warn(
+            f"BIC chose the most components allowed, {search.max_components}: the relation may be "
+            "a curve rather than a few regimes. Raise max_components to look further."
+        )

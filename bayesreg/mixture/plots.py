@@ -1,0 +1,180 @@
+"""Pictures of a fitted mixture."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy.special import softmax
+from sklearn.utils.validation import check_is_fitted
+
+from bayesreg.core.checks import listed
+from bayesreg.core.plotting import COLORS, GREY, axes, interval_plot, plain
+from bayesreg.mixture import conditional
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from bayesreg.mixture.estimator import MixtureRegression
+
+__all__ = ["plot_coefficients", "plot_components", "plot_convergence", "plot_selection"]
+
+_MOST_POINTS = 5000
+
+
+def plot_components(
+    model: "MixtureRegression", ax: "Axes | None" = None, *, predictor: str | int | None = None
+) -> "Axes":
+    """The training rows, coloured by responsibility, and each component's line.
+
+    A line is the component's mean of y given this predictor alone, and spans the rows that the
+    component holds. Rows that lack one of the two values are ticks along the other's axis.
+
+    Parameters
+    ----------
+    model : MixtureRegression
+    ax : Axes, optional
+    predictor : str or int, optional
+        A name or position in `model.design_.columns`. By default the one with most effect.
+    """
+    from matplotlib.colors import to_rgb
+
+    check_is_fitted(model)
+    sample, params = model.sample_, model.solution_.params
+    j = _predictor(model, predictor)
+    cells = sample.cells
+    if len(cells) > _MOST_POINTS:
+        cells = cells[np.random.default_rng(0).choice(len(cells), _MOST_POINTS, replace=False)]
+    shares = softmax(conditional.log_joint(params, cells), axis=0)
+    palette = np.array([to_rgb(_color(k)) for k in range(len(shares))])
+    colors = np.clip(shares.T @ palette, 0, 1)
+    x, y = sample.scaling.invert(cells)[:, [j, -1]].T
+    has_x, has_y = ~np.isnan(x), ~np.isnan(y)
+
+    ax = axes(ax)
+    both = has_x & has_y
+    size = float(np.clip(4000 / len(cells), 4, 18))
+    ax.scatter(x[both], y[both], c=colors[both], s=size, alpha=0.55, linewidths=0)
+    for k, share in enumerate(shares):
+        ends, heights = _line(model, k, j, cells, share)
+        label = f"component {k} ({model.weights_[k]:.0%})"
+        ax.plot(ends, heights, color="white", linewidth=3.6)
+        ax.plot(ends, heights, color=_color(k), linewidth=2, label=label)
+    rug: dict[str, Any] = {"s": 40, "linewidths": 0.6, "alpha": 0.6}
+    if (only := has_x & ~has_y).any():
+        edge, where = np.full(only.sum(), 0.015), ax.get_xaxis_transform()
+        ax.scatter(x[only], edge, c=colors[only], marker="|", transform=where, **rug)
+    if (only := has_y & ~has_x).any():
+        edge, where = np.full(only.sum(), 0.01), ax.get_yaxis_transform()
+        ax.scatter(edge, y[only], c=colors[only], marker="_", transform=where, **rug)
+    ax.set(xlabel=plain(model.design_.columns[j]), ylabel=plain(model.responses_.names[0]))
+    ax.legend(frameon=False)
+    return ax
+
+
+def plot_selection(model: "MixtureRegression", ax: "Axes | None" = None) -> "Axes":
+    """The criterion against the number of components, one line a gating, with the choice ringed.
+
+    Parameters
+    ----------
+    model : MixtureRegression
+    ax : Axes, optional
+    """
+    check_is_fitted(model)
+    table, ax = model.selection_, axes(ax)
+    by_fitness = model.n_components == "fitness"
+    criterion = "fitness" if by_fitness else "bic"
+    for k, gating in enumerate(table["gating"].unique()):
+        line = table[(table["gating"] == gating) | (table["n_components"] == 1)]
+        label = f"{gating} gating"
+        ax.plot(line["n_components"], line[criterion], "o-", color=_color(k), label=label)
+    if not by_fitness and len(out := table[table["remark"] != ""]):
+        ax.plot(out["n_components"], out[criterion], "x", color="k", ms=10, label="ruled out")
+    chosen = table[table["selected"]]
+    ring: dict[str, Any] = {"ms": 14, "mfc": "none", "color": "k", "label": "chosen"}
+    ax.plot(chosen["n_components"], chosen[criterion], "o", **ring)
+    ax.set_xticks(np.unique(table["n_components"]))
+    ax.set_xlabel("components")
+    ax.set_ylabel(
+        "fitness (higher is better)" if by_fitness else "BIC of y given x (lower is better)"
+    )
+    ax.legend(frameon=False)
+    return ax
+
+
+def plot_convergence(model: "MixtureRegression", ax: "Axes | None" = None) -> "Axes":
+    """The objective's distance from its final value, at each iteration of the chosen start.
+
+    Parameters
+    ----------
+    model : MixtureRegression
+    ax : Axes, optional
+    """
+    check_is_fitted(model)
+    trace, ax = model.objective_trace_, axes(ax)
+    ax.plot(np.arange(1, len(trace) + 1), np.abs(trace[-1] - trace), ".-", color=COLORS[0])
+    ax.set_yscale("symlog", linthresh=1e-6)
+    ax.set_ylim(bottom=-2e-7)
+    ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+    ax.set(xlabel="iteration", ylabel="distance from the final objective (nats)")
+    if not model.converged_:
+        ax.set_title("not converged", color=GREY)
+    return ax
+
+
+def plot_coefficients(
+    model: "MixtureRegression", ax: "Axes | None" = None, *, level: float = 0.95
+) -> "Axes":
+    """Each predictor's coefficient in each component, with its interval from `summary`.
+
+    Parameters
+    ----------
+    model : MixtureRegression
+    ax : Axes, optional
+    level : float
+        The intervals' coverage.
+    """
+    table = model.summary(level)
+    size, names = model.n_components_, model.design_.columns
+    center, lower, upper = (
+        table.get(column, table["coef"]).to_numpy().reshape(size, -1)[:, 1:-2].T.ravel()
+        for column in ("coef", "lower", "upper")
+    )
+    labels = [f"{name}, component {k}" for name in names for k in range(size)]
+    ax = interval_plot(labels, center, lower, upper, ax, label="coefficient", reference=0)
+    for marks in ax.collections[-2:]:
+        marks.set_color([_color(k) for k in range(size)] * len(names))
+    return ax
+
+
+def _color(k: int) -> str:
+    return COLORS[k % len(COLORS)]
+
+
+def _predictor(model: "MixtureRegression", predictor: str | int | None) -> int:
+    names = model.design_.columns
+    if predictor is None:
+        params = model.solution_.params
+        effect = params.weights @ np.abs(params.coef)
+        return int(np.lexsort([-effect, model.design_.is_dummy])[0])
+    if predictor in names:
+        return names.index(predictor)
+    if isinstance(predictor, int | np.integer) and 0 <= predictor < len(names):
+        return int(predictor)
+    raise ValueError(f"predictor must be a position or one of {listed(names)}; got {predictor!r}.")
+
+
+def _line(
+    model: "MixtureRegression", k: int, j: int, cells: np.ndarray, share: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The ends of component k's line against predictor j, in the data's units."""
+    sample, params = model.sample_, model.solution_.params
+    seen = ~np.isnan(cells[:, j])
+    if not seen.any():
+        return np.empty(0), np.empty(0)
+    weights = share[seen] + 1e-12
+    ends = np.quantile(cells[seen, j], [0.002, 0.998], weights=weights, method="inverted_cdf")
+    points = np.tile(np.average(np.nan_to_num(cells[:, :-1]), 0, share + 1e-12), (2, 1))
+    points[:, sample.columns] = np.nan
+    points[:, j] = ends
+    center, scale, _ = sample.scaling
+    heights = conditional.forecast(params, points).mean[k]
+    return center[j] + scale[j] * ends, center[-1] + scale[-1] * heights

@@ -1,0 +1,131 @@
+"""Regression EM and mixture REM (Nguyen and Shafiq 2018): gaps are filled with point values.
+
+Each component pairs its regression of y on x with one inverse regression x_j = β_j0 + β_j1·y for
+each predictor, and completes the table in its own way. Equation numbers are the paper's.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from bayesreg.mixture.em import Problem, maximise
+from bayesreg.mixture.likelihood import Params, modelled_columns, namespace
+
+__all__ = ["Inverse", "State", "advance", "complete", "init", "log_densities", "step"]
+
+# Below this, (20) would multiply the noise in a row by more than a hundred.
+_LEAST_DENOMINATOR = 0.01
+# In standard units, a parameter nearer to 0 than this has no meaningful relative change.
+_LEAST_SIZE = 0.01
+
+
+class Inverse(NamedTuple):
+    """The inverse regressions, each of shape (components, predictors)."""
+
+    intercept: Any
+    coef: Any
+
+
+class State(NamedTuple):
+    """One start. `trace` is the log-likelihood of y given x in the completed tables."""
+
+    params: Params
+    inverse: Inverse
+    n_iter: Any
+    converged: Any
+    diverged: Any
+    trace: Any
+
+
+def complete(params: Params, inverse: Inverse, cells: Any) -> Any:
+    """Each component's completion (20) of (x, y), of shape (components, rows, cells).
+
+    Where the denominator vanishes the two regressions do not cross, and a missing y comes from the
+    forward one alone, with the missing predictors at their means.
+    """
+    xp = namespace(params, cells)
+    X, y = cells[:, :-1], cells[:, -1]
+    missing = xp.isnan(X)
+    known = params.intercept[:, None] + params.coef @ xp.where(missing, 0, X).T
+    numerator = known + (params.coef * inverse.intercept) @ missing.T
+    denominator = 1 - (params.coef * inverse.coef) @ missing.T
+    mean = params.predictor_mean @ np.eye(X.shape[1])[modelled_columns(params)]
+    forward = known + (params.coef * mean) @ missing.T
+    parallel = xp.abs(denominator) < _LEAST_DENOMINATOR
+    crossing = xp.where(parallel, forward, numerator / xp.where(parallel, 1, denominator))
+    z = xp.where(xp.isnan(y), crossing, y)[..., None]
+    filled = xp.where(missing, inverse.intercept[:, None] + inverse.coef[:, None] * z, X)
+    return xp.concatenate([filled, z], axis=-1)
+
+
+def log_densities(params: Params, completed: Any) -> Any:
+    """log P_k(z | x) (13) in each component's completed table, of shape (components, rows)."""
+    xp = namespace(params, completed)
+    fitted = params.intercept[:, None] + (completed[..., :-1] * params.coef[:, None]).sum(axis=-1)
+    variance = params.noise_variance[:, None]
+    return -((completed[..., -1] - fitted) ** 2 / variance + xp.log(2 * np.pi * variance)) / 2
+
+
+def _inverse_regressions(moments: Any, ridge: Any) -> Inverse:
+    """Least squares of each predictor on the response (29)."""
+    mean = moments[:, 0, 1:] / moments[:, 0, :1]
+    scatter = moments[:, -1, 1:] - moments[:, 0, -1:] * mean
+    coef = scatter[:, :-1] / (scatter[:, -1:] + ridge)
+    return Inverse(mean[:, :-1] - coef * mean[:, -1:], coef)
+
+
+def init(moments: np.ndarray, problem: Problem, max_iter: int) -> State:
+    """Start from each component's share of the complete rows (30)."""
+    pooled = np.broadcast_to(moments.sum(axis=0), moments.shape)
+    inverse = _inverse_regressions(pooled, problem.ridge)
+    params = maximise(moments, problem)
+    return State(params, inverse, np.int32(0), np.False_, np.False_, np.zeros(max_iter))
+
+
+def step(
+    state: State,
+    problem: Problem,
+    cells: Float[Array, "rows cells"],
+    weight: Float[Array, "rows"],
+    tol: Any,
+) -> State:
+    """Complete the tables, then update the weights (21), regressions (27, 28) and inverses (29)."""
+    completed = complete(state.params, state.inverse, cells)
+    log_joint = jnp.log(state.params.weights)[:, None] + log_densities(state.params, completed)
+    log_total = jax.nn.logsumexp(log_joint, axis=0)
+    share = jnp.exp(log_joint - log_total) * weight
+    rows = jnp.concatenate([jnp.ones_like(completed[..., :1]), completed], axis=-1)
+    params = maximise(jnp.einsum("kn,kni,knj->kij", share, rows, rows), problem)
+    inverse = _inverse_regressions(jnp.einsum("n,kni,knj->kij", weight, rows, rows), problem.ridge)
+
+    def settled(old: Array, new: Array, least: float) -> Array:
+        close = jnp.abs(new - old) <= tol * jnp.maximum(jnp.abs(old), least)
+        return (close.reshape(len(close), -1).all(axis=1) | ~problem.active).all()
+
+    before, after = (*state.params[:3], *state.inverse), (*params[:3], *inverse)
+    converged = settled(state.params.noise_variance, params.noise_variance, 0)
+    for old, new in zip(before, after, strict=True):
+        converged &= settled(old, new, _LEAST_SIZE)
+    # Point imputation can feed on itself. Stop while the numbers still mean something.
+    diverged = ~(jnp.abs(jnp.where(problem.active[:, None, None], completed, 0)).max() < 1e6)
+    diverged |= ~jnp.isfinite(params.coef).all()
+    params, inverse = jax.tree.map(
+        lambda old, new: jnp.where(diverged, old, new), state[:2], (params, inverse)
+    )
+    trace = state.trace.at[state.n_iter].set(log_total @ weight)
+    return State(params, inverse, state.n_iter + 1, converged & ~diverged, diverged, trace)
+
+
+def advance(
+    state: State, n_steps: int, problem: Problem, cells: Array, weight: Array, tol: float
+) -> State:
+    """Take up to `n_steps` steps, until no parameter changes by more than `tol` of its size."""
+    last = state.n_iter + n_steps
+    return jax.lax.while_loop(
+        lambda state: (state.n_iter < last) & ~state.converged & ~state.diverged,
+        lambda state: step(state, problem, cells, weight, tol),
+        state,
+    )

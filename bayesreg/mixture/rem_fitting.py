@@ -1,0 +1,69 @@
+"""Drive mixture REM for one number of components."""
+
+import functools
+
+import jax
+import numpy as np
+
+from bayesreg.core import padded_size, parallel_map, run_in_slices
+from bayesreg.mixture import rem
+from bayesreg.mixture.compiling import quick_jit
+from bayesreg.mixture.em import Problem
+from bayesreg.mixture.fitting import Fit, Options
+from bayesreg.mixture.sample import Sample
+from bayesreg.mixture.starts import draw_starts
+
+__all__ = ["fit_rem", "rescale_inverse"]
+
+# Up to this many cells, padding the components costs less than compiling for each number of them.
+_SMALL_TABLE = 10_000
+
+
+def fit_rem(sample: Sample, options: Options, n_jobs: int | None, n_components: int) -> Fit:
+    """The start whose completed tables are likeliest."""
+    cells = sample.cells
+    rng = np.random.default_rng([options.seed, n_components])
+    complete = cells[~np.isnan(cells).any(axis=1)]
+    if n_components == 1 and len(complete) > sample.rank:
+        rows = np.column_stack([np.ones(len(complete)), complete])
+        starts = (rows.T @ rows)[None, None]
+    else:
+        n_starts = options.n_init if n_components > 1 else 1
+        starts = draw_starts(cells, sample.columns, n_components, n_starts, True, rng)
+
+    sizes = [size for size in options.capacities if size >= n_components]
+    capacity = sizes[0] if sizes and cells.size <= _SMALL_TABLE else n_components
+    starts = np.pad(starts, [(0, 0), (0, capacity - n_components), (0, 0), (0, 0)])
+    problem = sample.problem(n_components, shared=True)
+    roomy = problem._replace(active=np.arange(capacity) < n_components)
+    run = functools.partial(_run, cells, roomy, options)
+    best = max(parallel_map(run, starts, n_jobs=n_jobs), key=_rank)
+
+    order = np.argsort(-best.params.weights[:n_components], kind="stable")
+    params, inverse = jax.tree.map(lambda leaf: leaf[order], best[:2])
+    trace, collapsed = best.trace[: best.n_iter], np.zeros(n_components, bool)
+    return Fit(params, np.empty(0), problem, trace, bool(best.converged), collapsed, inverse)
+
+
+def rescale_inverse(inverse: rem.Inverse, center: np.ndarray, scale: np.ndarray) -> rem.Inverse:
+    """The same inverse regressions for the cells center + scale · (x, y)."""
+    coef = inverse.coef * scale[:-1] / scale[-1]
+    return rem.Inverse(center[:-1] + scale[:-1] * inverse.intercept - coef * center[-1], coef)
+
+
+def _rank(state: rem.State) -> tuple[bool, float]:
+    return not state.diverged, state.trace[state.n_iter - 1]
+
+
+def _run(cells: np.ndarray, problem: Problem, options: Options, start: np.ndarray) -> rem.State:
+    extra = padded_size(len(cells)) - len(cells)
+    padded = np.pad(cells, [(0, extra), (0, 0)]), np.pad(np.ones(len(cells)), (0, extra))
+    table, weight = jax.device_put(padded)
+    advance = quick_jit(rem.advance)
+    state = run_in_slices(
+        lambda state, n_steps: advance(state, n_steps, problem, table, weight, options.tol),
+        rem.init(start, problem, options.max_iter),
+        lambda state: bool(state.converged) or bool(state.diverged),
+        max_steps=options.max_iter,
+    )
+    return jax.device_get(state)
