@@ -1,7 +1,7 @@
 """The lasso and the graphical lasso: compiled, warm-startable and differentiable.
 
 `lasso` and `graphical_lasso` are the public faces. `implicit` makes any other solver
-differentiable. `gram_lasso` and `sparse_precision` are the kernels for use inside compiled loops.
+differentiable. `proximal` and `sparse_precision` are the kernels for use inside compiled loops.
 """
 
 from bayesreg.solvers import implicit
