@@ -24,7 +24,12 @@ def log(x: Array) -> Array:
     bits = jax.lax.bitcast_convert_type(x, jnp.int64)
     exponent = (bits - _ROOT_HALF_BITS) >> 52
     mantissa = jax.lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
-    ratio = (mantissa - 1) / (mantissa + 1)
+    # XLA ends a fused loop at a division, so Newton's method finds the reciprocal.
+    divisor = mantissa + 1
+    reciprocal = 0.9856 - 0.2391 * divisor
+    for _ in range(4):
+        reciprocal += reciprocal * (1 - divisor * reciprocal)
+    ratio = (mantissa - 1) * reciprocal
     square, series = ratio * ratio, jnp.asarray(2 / 19)
     for power in range(17, 0, -2):
         series = series * square + 2 / power

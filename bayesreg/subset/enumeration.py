@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import logsumexp
 
-from bayesreg.core import Progress
 from bayesreg.subset.checkpoint import run_chunks
 from bayesreg.subset.plan import Chunk, Plan, make_chunks, make_plan
 from bayesreg.subset.problem import Data, Problem, count_subsets
@@ -55,7 +54,6 @@ def enumerate_sizes(
     n_best: int,
     probabilities: bool,
     seed: int,
-    progress: Any,
     **running: Any,
 ) -> dict[int, SizeResult]:
     """Search every subset of ``sizes``. ``running`` goes to `run_chunks`."""
@@ -64,10 +62,8 @@ def enumerate_sizes(
     if _gives_bounds(job) and set(plan.routes) != {"direct"}:
         job = job._replace(known=_scout(job))
     chunks = make_chunks(plan)
-    costs = [chunk.seconds for chunk in chunks]
     function, merge = partial(_search_chunk, job), partial(merge_sizes, n_best=n_best)
-    with Progress(sum(costs), "Scoring subsets", progress) as bar:
-        return run_chunks(function, chunks, merge, {}, progress=bar, costs=costs, **running)
+    return run_chunks(function, chunks, merge, {}, **running)
 
 
 def _gives_bounds(job: _Job) -> bool:

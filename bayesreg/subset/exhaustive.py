@@ -19,6 +19,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from bayesreg.subset.arithmetic import log, total
+from bayesreg.subset.compilation import jit_small
 from bayesreg.subset.criteria import energy_from_fit, score_columns, sum_over_folds, system_for
 from bayesreg.subset.elimination import (
     Fit,
@@ -33,7 +34,7 @@ from bayesreg.subset.problem import Problem
 
 __all__ = ["Complement", "condition", "score_each", "sweep_cube", "sweep_pairs"]
 
-score_each = jax.jit(score_columns, static_argnames="criterion")
+score_each = jit_small(score_columns, static_argnames="criterion")
 
 
 class Complement(NamedTuple):
@@ -103,7 +104,7 @@ def _complement(source: System, prefixes: Int[Array, "depth prefixes"]) -> Compl
     )
 
 
-@partial(jax.jit, static_argnames="criterion")
+@partial(jit_small, static_argnames="criterion")
 def condition(
     problem: Problem, prefixes: Int[Array, "depth prefixes"], criterion: str
 ) -> Complement:
@@ -115,53 +116,62 @@ def condition(
 
 
 def _fit_pairs(source: System, left: Complement, i: Array, j: Array) -> Fit:
-    """Eliminate column ``i`` and then ``j``, for every pair and prefix."""
-    factors = [(_take(row, i), _take(row, j)) for row in left.factor]
-    between = source.matrix[i, j][:, None] - sum(a * b for a, b in factors)
-    inverse, first = _take(left.inverse, i), _take(left.response, i)
+    """Eliminate column ``i`` and then ``j``, for every ``i``, ``j`` and prefix."""
+
+    def at_i(array: Array) -> Array:
+        return _take(array, i)[:, None]
+
+    def at_j(array: Array) -> Array:
+        return _take(array, j)[None]
+
+    def inner(first: Array, second: Array) -> Array:
+        first, second = _take(first, (slice(None), i)), _take(second, (slice(None), j))
+        return total(first[:, :, None] * second[:, None])
+
+    between = source.matrix[i[:, None], j, None] - inner(left.factor, left.factor)
+    inverse, first = at_i(left.inverse), at_i(left.response)
     slope = between * inverse
-    pivot = _take(left.diagonal, j) - slope * between
-    second = _take(left.response, j) - slope * first
-    full_rank = left.full_rank & (inverse > 0) & (pivot > _take(source.floor, j)[:, None])
+    pivot = at_j(left.diagonal) - slope * between
+    second = at_j(left.response) - slope * first
+    full_rank = left.full_rank & (inverse > 0) & (pivot > at_j(source.floor)[..., None])
     coef_j = second / pivot
     if source.test is None:
         residual = left.response[-2] - first * first * inverse - second * coef_j
     else:
         coef_i = first * inverse - slope * coef_j
-        mixed = sum(
-            a * _take(row, j) + b * _take(row, i)
-            for (a, b), row in zip(factors, left.partner, strict=True)
-        )
-        between = source.test[i, j][:, None] - mixed
-        along_i = coef_i * _take(left.test_diagonal, i) - 2 * _take(left.test_response, i)
-        along_j = coef_j * _take(left.test_diagonal, j) - 2 * _take(left.test_response, j)
+        mixed = inner(left.factor, left.partner) + inner(left.partner, left.factor)
+        between = source.test[i[:, None], j, None] - mixed
+        along_i = coef_i * at_i(left.test_diagonal) - 2 * at_i(left.test_response)
+        along_j = coef_j * at_j(left.test_diagonal) - 2 * at_j(left.test_response)
         residual = left.test_response[-2] + coef_i * along_i
         residual += coef_j * (along_j + 2 * coef_i * between)
-    log_det = left.log_det + log(_take(left.diagonal, i) * pivot)
+    log_det = left.log_det + log(at_i(left.diagonal) * pivot)
     return Fit(jnp.maximum(residual, 0), log_det, full_rank)
 
 
-@partial(jax.jit, static_argnames="criterion")
+@partial(jit_small, static_argnames="criterion")
 def sweep_pairs(
     problem: Problem,
     left: Complement,
-    pairs: Int[Array, "3 pairs"],
+    block: Int[Array, "4 side"],
     lanes: Int[Array, "2 prefixes"],
     criterion: str,
-) -> Float[Array, "pairs prefixes"]:
-    """Score every prefix with every pair.
+) -> Float[Array, "side side prefixes"]:
+    """Score every prefix with every pair of a square block.
 
-    ``pairs`` holds two columns and a position, ``lanes`` each prefix's limit and the columns in its
-    subsets. A pair whose position is not below the limit belongs to no subset, and gets ``inf``.
+    ``block`` holds the pairs' first columns, their second columns, and the positions of both in the
+    search's order. ``lanes`` holds each prefix's first position, and the columns in its subsets.
+    Where the three positions do not ascend there is no subset, and the score is ``inf``.
     """
-    (i, j, position), (limit, n_columns) = pairs, lanes
+    (i, j, first, second), (third, n_columns) = block, lanes
     if criterion == "cv":
         folds = (jax.vmap(system)(problem.train, problem.test), left)
         energy = sum_over_folds(lambda fold: _fit_pairs(fold[0], fold[1], i, j), folds)
     else:
         fit = _fit_pairs(system_for(problem, criterion), left, i, j)
         energy = energy_from_fit(problem, criterion, fit, n_columns)
-    return jnp.where(position[:, None] < limit, energy, jnp.inf)
+    ascending = (first[:, None, None] < second[:, None]) & (second[:, None] < third)
+    return jnp.where(ascending, energy, jnp.inf)
 
 
 def _fit_cube(source: System, prefixes: Array, window: Array) -> Fit:
@@ -182,7 +192,7 @@ def _fit_cube(source: System, prefixes: Array, window: Array) -> Fit:
     return finish(block)
 
 
-@partial(jax.jit, static_argnames="criterion")
+@partial(jit_small, static_argnames="criterion")
 def sweep_cube(
     problem: Problem,
     prefixes: Int[Array, "depth prefixes"],

@@ -40,8 +40,8 @@ class Chunk(NamedTuple):
     size: int  # free variables of a subset; for "cube", of a prefix
     start: int
     stop: int
-    first: int  # "pairs": the range of pairs; "direct": first is the number of one-column variables
-    last: int
+    first: int  # for "direct": how many of the variables have one column
+    last: int  # for "pairs": first to last are the blocks of pairs
     seconds: float
 
 
@@ -58,13 +58,17 @@ class Plan(NamedTuple):
     border: int
     settings: Settings
     depth: int = 1  # columns of a padded prefix
-    n_pairs: int = 1  # a tile of the pair sweep is n_pairs by n_lanes
+    side: int = 1  # a tile of the pair sweep is side by side pairs, by n_lanes prefixes
     n_lanes: int = 1
     widths: tuple[int, ...] = ()  # the padded widths for which the direct kernel is compiled
 
     def columns(self, size: int) -> int:
         """Return the most columns that ``size`` free variables and the forced ones can have."""
         return max(1, self.settings.max_columns(size + self.n_forced))
+
+    def n_blocks(self, position: int) -> int:
+        """Count the blocks that hold the pairs before a position."""
+        return math.comb(-(-min(position, self.n_single) // self.side) + 1, 2)
 
     def width(self, size: int) -> int:
         """Return the width to which the direct kernel pads subsets of ``size``."""
@@ -98,7 +102,8 @@ def _pair_seconds(plan: Plan) -> tuple[float, float]:
     """Time for one prefix, and for each pair of it."""
     prefix = 30 * plan.depth + _passes(plan) * plan.border * (6 + plan.depth * (3 + plan.depth / 3))
     pair = 3 + _passes(plan) * (2 + 0.3 * plan.depth)
-    return (prefix + 0.5 * plan.n_pairs * pair) * _NANOSECOND, pair * _NANOSECOND
+    wasted = plan.side * (plan.side + plan.border / 2) / 2
+    return (prefix + wasted * pair) * _NANOSECOND, pair * _NANOSECOND
 
 
 def _cube_seconds(plan: Plan) -> float:
@@ -175,14 +180,14 @@ def _with_pairs(plan: Plan, sizes: list[int]) -> Plan:
     n_free, size = len(plan.order), max(sizes)
     depth = plan.columns(size - 2)
     typical = min(n_free * (n_free - 1) / (size * (size - 1)), plan.n_single**2 / 2)
-    n_pairs = 2 ** int(np.clip(math.log2(typical / 4), 3, 9))
+    side = 2 ** int(np.clip(math.log2(typical) / 2 - 1, 2, 4))
     folds = 2 * plan.n_folds if "cv" in plan.criteria else 1
     room = 2**22 / (folds * (depth + 3) * plan.border)
-    n_lanes = 2 ** int(np.clip(math.log2(min(room, _TILE / n_pairs, n_free ** (size - 2))), 4, 11))
-    if typical > 8 * _TILE / n_lanes:
-        n_pairs = _TILE // n_lanes
+    n_lanes = 2 ** int(np.clip(math.log2(min(room, _TILE / side**2, n_free ** (size - 2))), 4, 11))
+    while 4 * side**2 * n_lanes <= _TILE and 32 * side**2 <= typical:
+        side *= 2
     routes = tuple("pairs" if size in sizes else "direct" for size in plan.sizes)
-    return plan._replace(routes=routes, depth=depth, n_pairs=n_pairs, n_lanes=n_lanes)
+    return plan._replace(routes=routes, depth=depth, side=side, n_lanes=n_lanes)
 
 
 def _cut(count: int, lanes: int, each: float, target: float) -> Iterator[tuple[int, int, float]]:
@@ -203,10 +208,10 @@ def _pair_chunks(plan: Plan, size: int, target: float) -> Iterator[Chunk]:
     edges = np.unique([*(cuts // lanes * lanes), ranks[-1]])
     costs = np.diff(np.interp(edges, ranks, spent))
     for (start, stop), seconds in zip(itertools.pairwise(edges.tolist()), costs, strict=True):
-        most = int(pairs[np.searchsorted(ranks, start, side="right") - 1])
+        most = plan.n_blocks(firsts[np.searchsorted(ranks, start, side="right") - 1])
         share = 2 * target if stop - start <= lanes else math.inf  # one long batch is split
         each = float(seconds) / most
-        for first, last, cost in _cut(most, plan.n_pairs, each, min(share, 2 * seconds + 1)):
+        for first, last, cost in _cut(most, 1, each, min(share, 2 * seconds + 1)):
             yield Chunk("pairs", size, start, stop, first, last, cost)
 
 

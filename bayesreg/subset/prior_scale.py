@@ -6,6 +6,9 @@ the free energy is, up to a constant, ``log det(I + tA) - t b'(I + tA)^-1 b``. O
 subset's size. There can be several minima, so a grid brackets the two lowest for Newton's method.
 """
 
+from collections.abc import Callable
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -14,6 +17,7 @@ from bayesreg.subset.arithmetic import log, total
 
 __all__ = ["fit_prior_variance"]
 
+_FIRST, _FAR = 0.25, 1e12  # where the grid starts, and where the prior no longer shrinks
 _GRID = 16
 _NEWTON_STEPS = 5
 _UNROLL = 8
@@ -33,15 +37,19 @@ def _reflect(matrix: Array) -> tuple[Array, Array]:
     return rest - normal[:, None] * image[None] - image[:, None] * normal[None], square
 
 
-def _tridiagonal(matrix: Array) -> tuple[Array, Array]:
-    """Return the diagonal and squared off-diagonal; the latter starts with ``|b|**2``."""
+def _tridiagonal(matrix: Array) -> tuple[Any, Any]:
+    """Return the diagonal and squared off-diagonal; the latter starts with ``|b|**2``.
+
+    Both are lists when short. XLA does not vectorise a loop into which it has fused a stack.
+    """
     width = len(matrix) - 1
     if width <= _UNROLL:
-        entries = []
+        diagonal, squares = [], []
         for _ in range(width):
             matrix, square = _reflect(matrix)
-            entries.append((matrix[0, 0], square))
-        return jnp.stack([a for a, _ in entries]), jnp.stack([b for _, b in entries])
+            diagonal.append(matrix[0, 0])
+            squares.append(square)
+        return diagonal, squares
 
     def step(matrix: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
         rest, square = _reflect(matrix)
@@ -50,22 +58,42 @@ def _tridiagonal(matrix: Array) -> tuple[Array, Array]:
     return jax.lax.scan(step, matrix, length=width)[1]
 
 
-def _terms(diagonal: Array, squares: Array, t: Array) -> tuple[Array, Array]:
-    """Return ``log det(I + tA)`` and ``t b'(I + tA)^-1 b``, by a continued fraction."""
+def _terms(diagonal: Any, squares: Any, t: Array) -> tuple[Array, Array]:
+    """Return ``log det(I + tA)`` and ``t b'(I + tA)^-1 b``, from the trailing minors.
 
-    def step(tail: Array, entry: tuple[Array, Array]) -> tuple[Array, Array]:
-        pivot = jnp.maximum(1 + t * (entry[0] - tail), 0.5)  # at least 1 but for rounding
-        return t * entry[1] / pivot, pivot
+    Each minor is at least the last but for rounding. Many are normalised, against overflow.
+    """
 
-    tail = jnp.zeros_like(t)
+    def step(minor: Any, tail: Array, entry: tuple[Array, Array]) -> tuple[Array, Array]:
+        return jnp.maximum(minor + t * (entry[0] * minor - tail), 0.5 * minor), t * entry[1] * minor
+
+    def normalised(state: tuple[Array, Array], entry: Any) -> tuple[tuple[Array, Array], None]:
+        minor, tail = step(1.0, state[1], entry)
+        return (state[0] + log(minor), tail / minor), None
+
+    minor, tail = jnp.ones_like(t), jnp.zeros_like(t)
     if len(diagonal) > _UNROLL:
-        tail, pivots = jax.lax.scan(step, tail, (diagonal, squares), reverse=True)
-        return total(log(pivots)), tail
-    determinant = jnp.ones_like(t)
+        return jax.lax.scan(normalised, (tail, tail), (diagonal, squares), reverse=True)[0]
     for entry in zip(diagonal[::-1], squares[::-1], strict=True):
-        tail, pivot = step(tail, entry)
-        determinant *= pivot
-    return log(determinant), tail
+        minor, tail = step(minor, tail, entry)
+    return log(minor), tail / minor
+
+
+def _two_dips(energy: Callable[[Array], Array], ratio: Array) -> tuple[Array, Array]:
+    """Return where the two lowest local minima lie on a geometric grid."""
+
+    def visit(point: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        t, earlier, last, lowest, second, at_lowest, at_second = state
+        value = jnp.where(point < _GRID, energy(t * ratio), jnp.inf)
+        dip = jnp.where((last <= earlier) & (last <= value), last, jnp.inf)
+        at_second = jnp.where(dip < lowest, at_lowest, jnp.where(dip < second, t, at_second))
+        at_lowest = jnp.where(dip < lowest, t, at_lowest)
+        second, lowest = jnp.minimum(second, jnp.maximum(dip, lowest)), jnp.minimum(dip, lowest)
+        return t * ratio, last, value, lowest, second, at_lowest, at_second
+
+    none, first = jnp.full_like(ratio, jnp.inf), jnp.full_like(ratio, _FIRST)
+    start = (first / ratio, none, none, none, none, first, first)
+    return jax.lax.fori_loop(0, _GRID + 1, visit, start)[-2:]
 
 
 def fit_prior_variance(
@@ -77,11 +105,11 @@ def fit_prior_variance(
     """
     if len(matrix) == 1:
         return jnp.zeros_like(matrix[0, 0]), jnp.zeros_like(matrix[0, 0])
-    diagonal, squares = _tridiagonal(matrix)
-    trace = total(diagonal)
-    trace = jnp.where(trace > 0, trace, 1)
-    diagonal = diagonal / trace
-    squares = jnp.concatenate([squares[:1] / trace, squares[1:] / trace**2])
+    trace = sum(matrix[k, k] for k in range(1, len(matrix)))
+    unit = 1 / jnp.where(trace > 0, trace, 1)  # t is in these units from here on
+    root = jnp.sqrt(unit)
+    scale = jnp.where((jnp.arange(len(matrix)) == 0).reshape(-1, *(1,) * unit.ndim), 1, root)
+    diagonal, squares = _tridiagonal(matrix * scale[:, None] * scale[None])
 
     def energy(t: Array) -> Array:
         log_det, explained = _terms(diagonal, squares, t)
@@ -95,31 +123,22 @@ def fit_prior_variance(
         cost, gain = slopes(t)
         return cost / jnp.maximum(gain, 1e-100) - 1
 
-    # No minimum lies beyond the squared length of the least-squares coefficients.
-    far = jnp.full_like(trace, 1e12)
-    length = jnp.nan_to_num(slopes(far)[1] * far**2)
-    low = jnp.log(0.25)
-    spacing = (log(jnp.clip(length, 4.0, 4.0 + far * squares[0])) - low) / (_GRID - 1)
-    points = jnp.arange(_GRID).reshape(-1, *(1,) * trace.ndim)
-    values = energy(jnp.exp(low + spacing * points))
-    wall = jnp.full_like(values[:1], jnp.inf)
-    walled = jnp.concatenate([wall, values, wall])
-    dips = jnp.where((values <= walled[:-2]) & (values <= walled[2:]), values, jnp.inf)
-    best = dips.argmin(axis=0)
-    starts = jnp.stack([best, jnp.where(points == best, jnp.inf, dips).argmin(axis=0)])
-
-    def newton(_: int, state: Array) -> Array:
+    def newton(_: int, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         t, below, above = state
         value, slope = jax.jvp(balance, (t,), (jnp.ones_like(t),))
         below, above = jnp.where(value < 0, t, below), jnp.where(value < 0, above, t)
         target = jnp.maximum(t - value / slope, 0)
         inside = (slope > 0) & (target >= below) & (target <= above)
-        return jnp.stack([jnp.where(inside, target, 0.5 * (below + above)), below, above])
+        return jnp.where(inside, target, 0.5 * (below + above)), below, above
 
-    t, ratio = jnp.exp(low + spacing * starts), jnp.exp(spacing)
-    bracket = jnp.stack([t, jnp.where(starts == 0, 0, t / ratio), t * ratio])
+    # No minimum lies beyond the squared length of the least-squares coefficients.
+    length = jnp.nan_to_num(slopes(jnp.full_like(unit, _FAR))[1] * _FAR**2)
+    last = jnp.clip(length, 4.0, jnp.minimum(4.0 + _FAR * squares[0], 1e30))
+    ratio = jnp.exp(log(last / _FIRST) / (_GRID - 1))
+    t = jnp.stack(_two_dips(energy, ratio))
+    bracket = (t, jnp.where(t < 1.01 * _FIRST, 0, t / ratio), t * ratio)
     t = jax.lax.fori_loop(0, _NEWTON_STEPS, newton, bracket)[0]
     ends = energy(t)
     least = jnp.minimum(ends[0], ends[1])
-    variance = jnp.where(ends[0] <= ends[1], t[0], t[1]) / trace
+    variance = jnp.where(ends[0] <= ends[1], t[0], t[1]) * unit
     return jnp.where(least < 0, variance, 0), -jnp.minimum(least, 0)

@@ -67,7 +67,7 @@ class Tally:
             shrink = np.exp(least - self._origin)
             self._origin, self._evidence = least, self._evidence * shrink
             self._inclusion *= shrink
-        weights = self._origin - energy
+        weights = np.subtract(self._origin, energy, order="C")
         np.exp(np.maximum(weights, _UNDERFLOW, out=weights), out=weights)
         for variables, axis in ((tile.completions, 1), (tile.prefixes, 0)):
             sums = weights.sum(axis=axis)
@@ -84,8 +84,9 @@ class Tally:
         coarse = _strata()[offset : offset + len(weights)]
         if len(coarse) < len(weights):
             coarse = np.resize(coarse, len(weights))
-        bar = np.exp(np.clip(self._origin - self._key_to_beat, _UNDERFLOW / 2, -_UNDERFLOW))
-        hits = np.flatnonzero(weights > bar * coarse)
+        bar = np.exp(np.clip(self._origin - self._key_to_beat, _UNDERFLOW, 10))
+        weights *= 1 / bar
+        hits = np.flatnonzero(weights > coarse)
         values = energy.ravel()[hits]
         keys = values + np.log(coarse[hits] + (1 - self.rng.random(len(hits))) / _STRATA)
         kept = np.flatnonzero(keys < self._key_to_beat)

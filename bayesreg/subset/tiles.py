@@ -113,40 +113,40 @@ class Scorer:
 
     def _pairs(self, chunk: Chunk) -> Iterator[Tile]:
         plan, n_free = self.plan, len(self.plan.order)
-        blocks: dict[int, tuple[np.ndarray, jax.Array]] = {}
+        block_at = functools.lru_cache(maxsize=512)(self._block)
         for start in range(chunk.start, chunk.stop, plan.n_lanes):
             ranks = np.arange(start, min(start + plan.n_lanes, chunk.stop))
             positions = n_free - 1 - unrank(ranks, n_free - 2, chunk.size - 2)
             prefixes = self._with_forced(plan.order[positions])
             columns = self._columns(prefixes, plan.depth, plan.n_lanes)
             limit = np.minimum(positions[:, 0], plan.n_single)
-            n_own = np.minimum(limit * (limit - 1) // 2, chunk.last)
             lanes = np.zeros((2, plan.n_lanes), np.int32)
             lanes[0, : len(limit)], lanes[1] = limit, 2 + (columns != self.padding).sum(axis=0)
             on_device = jax.device_put(lanes)
             left = {name: condition(self.problem, columns, name) for name in plan.criteria}
-            for first in range(chunk.first, n_own.max(), plan.n_pairs):
-                if first not in blocks:
-                    blocks[first] = self._pair_block(first)
-                completions, pairs = blocks[first]
-                energies = {
-                    name: np.asarray(sweep_pairs(self.problem, state, pairs, on_device, name))
-                    for name, state in left.items()
-                }
-                energies = {name: values[:, : len(limit)] for name, values in energies.items()}
-                count = int(np.clip(n_own - first, 0, plan.n_pairs).sum())
-                yield Tile(completions, prefixes, energies, count)
+            for rank in range(chunk.first, min(chunk.last, plan.n_blocks(int(limit[0])))):
+                completions, block, pairs_before = block_at(rank)
+                energies = {}
+                for name, state in left.items():
+                    scores = np.asarray(sweep_pairs(self.problem, state, block, on_device, name))
+                    energies[name] = scores.reshape(len(completions), -1)[:, : len(limit)]
+                yield Tile(completions, prefixes, energies, int(pairs_before[limit].sum()))
 
-    def _pair_block(self, first: int) -> tuple[np.ndarray, jax.Array]:
-        """Pairs in colexicographic order: those before any position are a leading run of them."""
+    def _block(self, rank: int) -> tuple[np.ndarray, jax.Array, np.ndarray]:
+        """Return a block's pairs, its kernel argument, and how many pairs precede each position.
+
+        Blocks cover the triangle of pairs row by row, so any prefix needs a leading run of them.
+        """
         plan = self.plan
-        ranks = np.arange(first, first + plan.n_pairs)
-        inside = ranks < math.comb(plan.n_single, 2)
-        positions = unrank(ranks * inside, plan.n_single, 2)[:, ::-1]
-        completions = plan.order[positions]
-        later = np.where(inside, positions[:, 1], plan.n_single)
-        pairs = np.vstack([self.table[completions, 0].T, later]).astype(np.int32)
-        return completions, jax.device_put(pairs)
+        row = (math.isqrt(8 * rank + 1) - 1) // 2
+        corner = plan.side * np.array([[rank - row * (row + 1) // 2], [row]])
+        positions = corner + np.arange(plan.side)
+        variables = plan.order[np.minimum(positions, plan.n_single - 1)]
+        completions = np.stack(np.meshgrid(*variables, indexing="ij"), axis=-1).reshape(-1, 2)
+        counts = np.zeros(plan.n_single + plan.side + 1, int)
+        counts[positions[1] + 1] = np.clip(positions[1] - corner[0], 0, plan.side)
+        block = np.vstack([self.table[variables, 0], positions]).astype(np.int32)
+        return completions, jax.device_put(block), counts.cumsum()
 
     def _cube(self, chunk: Chunk) -> Iterator[Tile]:
         plan = self.plan

@@ -1,0 +1,110 @@
+"""Check the estimator's arguments, and turn them and a table into a search problem."""
+
+import numbers
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from bayesreg.core import (
+    Table,
+    check_choice,
+    check_number,
+    make_folds,
+    read_row_values,
+    require_memory,
+)
+from bayesreg.core.checks import listed
+from bayesreg.subset.problem import Data, make_data
+
+__all__ = ["check_arguments", "prepare", "read_noise", "require_gram_memory", "variable_positions"]
+
+
+def check_arguments(model: Any) -> None:
+    """Raise for any argument that is wrong whatever the data."""
+    check_number("max_size", model.max_size, minimum=0, integer=True, words=("auto",))
+    check_number("min_size", model.min_size, minimum=0, integer=True)
+    check_choice("criterion", model.criterion, ("free_energy", "cv", "bic"))
+    check_choice("prior", model.prior, ("auto", "gaussian", "g", "flat"))
+    check_number("prior_scale", model.prior_scale, minimum=0, strict=True, words=("auto",))
+    check_choice("model_prior", model.model_prior, ("beta-binomial", "uniform"))
+    check_choice("search", model.search, ("auto", "exhaustive", "replica_exchange"))
+    check_number("n_best", model.n_best, minimum=1, integer=True)
+    for name in ("standardize", "fit_intercept", "probabilities"):
+        check_choice(name, getattr(model, name), (True, False))
+    if model.max_size != "auto" and model.min_size > model.max_size:
+        raise ValueError(f"min_size={model.min_size} is above max_size={model.max_size}.")
+    if model.prior == "flat" and model.prior_scale != "auto":
+        raise ValueError("prior='flat' has no scale: leave prior_scale='auto'.")
+
+
+def variable_positions(wanted: Any, names: Sequence[str], role: str) -> list[int]:
+    """Return the sorted positions of columns of X that are given by name or by position."""
+    if isinstance(wanted, str | numbers.Integral):
+        wanted = [wanted]
+    if not isinstance(wanted, Iterable):
+        raise ValueError(f"{role} must hold names or positions of columns of X; got {wanted!r}.")
+    positions = set()
+    for item in wanted:
+        if isinstance(item, str) and item in names:
+            positions.add(names.index(item))
+        elif isinstance(item, str):
+            raise ValueError(f"{role} names {item!r}, which is none of X's: {listed(names)}.")
+        else:
+            check_number(
+                f"A position in {role}", item, minimum=0, maximum=len(names) - 1, integer=True
+            )
+            positions.add(int(item))
+    return sorted(positions)
+
+
+def read_noise(noise: Any, table: Any) -> np.ndarray | None:
+    """Return a positive standard deviation for each row of the table, or None."""
+    values = read_row_values(noise, "noise", table)
+    if values is not None and (wrong := ~((values > 0) & np.isfinite(values))).any():
+        raise ValueError(
+            f"noise is a standard deviation and must be positive; it is {values[wrong][0]:g} in "
+            f"row {table.index[wrong].tolist()[0]!r} ({wrong.sum()} such rows)."
+        )
+    return values
+
+
+def require_gram_memory(shape: tuple[int, ...], n_folds: int) -> None:
+    """Refuse Gram matrices that cannot fit: the host's, and a copy for each of two workers."""
+    n_rows, n_columns = shape
+    require_memory(
+        8 * (3 * (1 + 2 * n_folds) * (n_columns + 9) ** 2 + 5 * n_rows * (n_columns + 9)),
+        f"searching {n_columns:,} columns" + (f" in {n_folds} folds" if n_folds else ""),
+        "use fewer folds, or the free energy" if n_folds else "screen the columns first",
+    )
+
+
+def prepare(model: Any, table: Table, noise: Any, groups: Any, seed: int) -> Data:
+    """Return the centred and scaled rows, with everything else that defines a subset's score."""
+    noise = read_noise(noise, table)
+    prior = ("g" if noise is None else "gaussian") if model.prior == "auto" else model.prior
+    if prior != "g" and noise is None:
+        raise ValueError(
+            f"prior={prior!r} needs the noise's standard deviation: pass fit(X, y, noise=...), or "
+            "use prior='g', which estimates it."
+        )
+    groups = read_row_values(groups, "groups", table, numeric=False)
+    folds = make_folds(model.cv, len(table.y), groups, seed)
+    require_gram_memory(table.X.shape, len(folds) if model.criterion == "cv" else 0)
+    automatic = model.prior_scale == "auto"
+    data = make_data(
+        table.X,
+        table.y,
+        noise,
+        folds=folds,
+        variable_of=np.asarray(model.design_.variable_of),
+        forced=variable_positions(model.always_include, model.design_.variables, "always_include"),
+        prior="fitted" if prior == "gaussian" and automatic else prior,
+        prior_scale=None if automatic else model.prior_scale,
+        criterion=model.criterion,
+        standardize=bool(model.standardize),
+        fit_intercept=bool(model.fit_intercept),
+    )
+    if prior == "g" and not data.y.any():
+        raise ValueError("y is constant, so no column can explain it and its noise has no scale.")
+    return data

@@ -1,0 +1,103 @@
+"""Coefficients with their uncertainty, for one subset or averaged over all, and predictions."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from bayesreg.subset.problem import Data
+from bayesreg.subset.refit import Factors, Refit, factorize, spectrum
+from bayesreg.subset.results import SizeResult, sample_weights
+
+__all__ = ["Moments", "averaged_moments", "in_data_units", "least_squares_moments", "predictive"]
+
+_LEFT_OUT = 1e-9  # the probability that averaging may skip, lightest subsets first
+
+
+class Moments(NamedTuple):
+    """Mean and covariance of the coefficients of some columns, in the scaled units of `Data`."""
+
+    columns: Int[np.ndarray, " width"]
+    mean: Float[np.ndarray, " width"]
+    covariance: Float[np.ndarray, "width width"]
+    variance_factor: float  # a row's noise variance is this times its noise**2
+
+
+def least_squares_moments(data: Data, fit: Refit) -> tuple[Moments, float]:
+    """Return the classical moments, and the chi-square per degree of freedom.
+
+    A fit that leaves no degree of freedom is given the empty model's.
+    """
+    dof, total = len(data.y) - data.fit_intercept, float(np.sum((data.y / data.noise) ** 2))
+    reduced = fit.rss / (dof - fit.rank) if dof > fit.rank else total / dof
+    factor = max(reduced, 1e-32 * total) if data.prior == "g" else 1.0
+    return Moments(fit.columns, fit.coef, factor * fit.covariance, factor), reduced
+
+
+def _posterior(data: Data, factors: Factors) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return each subset's posterior mean, covariance, and mean of the variance factor."""
+    factor = np.ones(len(factors.positions))
+    if data.prior in ("gaussian", "fitted"):
+        values, along, axes, variance = spectrum(data, factors)
+        spread = variance[:, None] / (1 + variance[:, None] * values**2)
+        mean = (axes.mT @ (spread * values * along)[..., None])[..., 0]
+        return mean, (axes.mT * spread[:, None]) @ axes, factor
+    eye = np.eye(factors.columns.shape[1])
+    inverse = np.linalg.inv(np.where(factors.full_rank[:, None, None], factors.triangle, eye))
+    shrink = 1.0
+    if data.prior == "g":
+        shrink = data.prior_scale / (1 + data.prior_scale)
+        squares = factors.remainder + (1 - shrink) * (factors.projection**2).sum(axis=1)
+        factor = squares / max(len(data.y) - data.fit_intercept - 2, 1)
+    mean = shrink * (inverse @ factors.projection[..., None])[..., 0]
+    return mean, (shrink * factor)[:, None, None] * (inverse @ inverse.mT), factor
+
+
+def averaged_moments(
+    data: Data, results: Mapping[int, SizeResult], size_probability: Mapping[int, float]
+) -> Moments:
+    """Average the posterior over each size's weighted sample of subsets."""
+    sizes = [size for size, result in results.items() if len(result.sample)]
+    subsets = [subset for size in sizes for subset in results[size].sample]
+    weights = np.concatenate([size_probability[k] * sample_weights(results[k]) for k in sizes])
+    order = np.argsort(weights, kind="stable")
+    order = order[np.cumsum(weights[order]) > _LEFT_OUT]
+    batches = list(factorize(data, [subsets[index] for index in order]))
+    used = np.unique(np.concatenate([factors.columns.ravel() for factors in batches]))
+    first, second = np.zeros(len(used)), np.zeros((len(used), len(used)))
+    total = variance_factor = 0.0
+    for factors in batches:
+        weight = weights[order[factors.positions]]
+        if data.prior in ("g", "flat"):
+            weight = weight * factors.full_rank
+        mean, covariance, factor = _posterior(data, factors)
+        index = np.searchsorted(used, factors.columns)
+        np.add.at(first, index, weight[:, None] * mean)
+        squares = weight[:, None, None] * (covariance + mean[:, :, None] * mean[:, None])
+        np.add.at(second, (index[:, :, None], index[:, None]), squares)
+        total, variance_factor = total + weight.sum(), variance_factor + weight @ factor
+    first /= total
+    return Moments(used, first, second / total - np.outer(first, first), variance_factor / total)
+
+
+def in_data_units(data: Data, moments: Moments) -> tuple[np.ndarray, float, np.ndarray]:
+    """Return every column's coefficient, the intercept, and the covariance of those in use."""
+    coef, scale = np.zeros(len(data.x_scale)), data.x_scale[moments.columns]
+    coef[moments.columns] = moments.mean / scale
+    intercept = float(data.y_center - data.x_center @ coef)
+    return coef, intercept, moments.covariance / np.outer(scale, scale)
+
+
+def predictive(
+    data: Data, moments: Moments, X: np.ndarray, noise: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the mean and standard deviation of new responses; NaN for a row of NaN."""
+    columns = moments.columns
+    scaled = (X[:, columns] - data.x_center[columns]) / data.x_scale[columns]
+    of_row = np.mean(data.noise**2) if noise is None else noise**2
+    of_intercept = data.fit_intercept / np.sum(data.noise**-2.0)
+    of_coef = np.maximum(((scaled @ moments.covariance) * scaled).sum(axis=1), 0)
+    variance = of_coef + moments.variance_factor * (of_row + of_intercept)
+    empty = np.where(np.isnan(X).any(axis=1), np.nan, 0)
+    return data.y_center + scaled @ moments.mean + empty, np.sqrt(variance) + empty

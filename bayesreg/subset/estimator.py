@@ -1,0 +1,327 @@
+"""The scikit-learn face of the subset search."""
+
+from types import SimpleNamespace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.utils.validation import check_is_fitted
+
+from bayesreg.core import (
+    Regressor,
+    check_choice,
+    check_seed,
+    fit_method,
+    float64,
+    read_predictors,
+    read_table,
+    warn_degenerate,
+)
+from bayesreg.core.frames import as_frame
+from bayesreg.inference import PosteriorMixin, Target
+from bayesreg.subset import averaging, diagnostics
+from bayesreg.subset.arguments import check_arguments, prepare, read_noise, variable_positions
+from bayesreg.subset.density import density_table
+from bayesreg.subset.likelihood import Params
+from bayesreg.subset.ranking import rank, score_table
+from bayesreg.subset.refit import refit
+from bayesreg.subset.sampler import ReplicaExchange, check_sampler
+from bayesreg.subset.search import Request, run_search
+from bayesreg.subset.summary import coefficient_table, warn_about_fit
+
+__all__ = ["SubsetRegression"]
+
+
+class SubsetRegression(PosteriorMixin, Regressor):
+    """Find which few columns explain a response, by scoring every subset of each size.
+
+    The exhaustive and replica-exchange searches of Igarashi et al. (2018). A categorical column is
+    one variable: its levels enter and leave together.
+
+    Parameters
+    ----------
+    max_size : int or "auto"
+        The most variables in a subset. "auto" takes the sizes that can be enumerated in seconds,
+        and samples larger ones while the largest holds over a tenth of the probability.
+    min_size : int
+        The fewest.
+    criterion : {"free_energy", "cv", "bic"}
+        What ranks the subsets. Probabilities always come from the free energy, -log p(y | subset).
+    prior : {"auto", "gaussian", "g", "flat"}
+        The coefficients' prior. "gaussian" and "flat" take ``noise`` as known; "g" estimates its
+        level. "auto" is "gaussian" if ``noise`` is given, and "g" if not.
+    prior_scale : float or "auto"
+        For "gaussian" the prior's standard deviation s; "auto" fits it to each subset. For "g" it
+        is g; "auto" is the number of rows.
+    model_prior : {"beta-binomial", "uniform"}
+        Equal prior weight for each size, or for each subset.
+    search : {"auto", "exhaustive", "replica_exchange"}
+        "auto" enumerates each size that takes less than about half a minute, and samples the rest.
+    always_include : sequence of str or int
+        Names or positions of columns that are in every subset. They count toward its size.
+    n_best : int
+        How many subsets of each size are reported.
+    cv : int, splitter or (train, test) pairs
+        The folds of the cross-validation error, the same for every subset.
+    standardize : bool
+        Whether the "gaussian" and "flat" priors apply to columns of unit standard deviation.
+    fit_intercept : bool
+        Whether every subset has a constant term.
+    checkpoint : path or None
+        A file in which the search saves its progress, and from which it resumes.
+    probabilities : bool
+        False gives the same ranking sooner, with no probabilities and no model averaging.
+    sampler : ReplicaExchange or None
+        Settings for the sizes that are sampled.
+    progress : "auto" or bool
+        Whether to show a progress bar; "auto" does so on a terminal or in a notebook.
+    n_jobs : int or None
+        Parallel workers; None uses every core. The result does not depend on it.
+    random_state : int, Generator or None
+        Seeds the folds, the sampler, and the sample of subsets that model averaging uses.
+
+    Attributes
+    ----------
+    best_ : DataFrame
+        The best subset of each size: ``variables``, ``rss`` (weighted by ``1 / noise**2``),
+        ``free_energy``, ``cv_error``, ``bic``, and the ``search`` that found it.
+    ranking_ : DataFrame
+        The ``n_best`` of each size, best first: those columns, ``size`` and ``probability``.
+    support_ : ndarray of bool, shape (n_features_in_,)
+        The chosen subset: the most probable one, or that of least CV error or BIC.
+    coef_, intercept_ : ndarray, float
+        Its weighted least-squares fit. A categorical column has a coefficient for each level but
+        the commonest; ``design_.columns`` names them.
+    coef_covariance_ : ndarray
+        The covariance of the chosen columns' coefficients, were the subset given in advance.
+    params_ : Params
+        The same fit, for `log_likelihood`.
+    inclusion_probability_ : ndarray of shape (n_features_in_,)
+        The probability of each column, summed over every subset of the searched sizes.
+    size_probability_ : Series
+        The probability of each searched size.
+    prior_, prior_scale_ : str, float
+        The prior that was used, and its g, or its s for the chosen subset.
+    noise_sd_ : float
+        The noise's standard deviation, stated or estimated; the root mean square over the rows.
+    noise_factor_ : float
+        The root of chi-square per degree of freedom: near 1 if ``noise`` accounts for the scatter.
+    n_evaluated_, n_spared_ : int
+        The subsets searched, and how many of them a bound ruled out without an exact score.
+    chains_ : dict
+        The record of each sampled size; see `chain_summary` and `chain_data`.
+    data_, results_, moments_ : tuple, dict, tuple
+        The training rows and the raw results, which the methods need. Their fields are private.
+    n_features_in_, feature_names_in_, design_, responses_
+        The width, names and coding of the table.
+    """
+
+    def __init__(
+        self,
+        max_size: int | str = "auto",
+        min_size: int = 0,
+        *,
+        criterion: str = "free_energy",
+        prior: str = "auto",
+        prior_scale: float | str = "auto",
+        model_prior: str = "beta-binomial",
+        search: str = "auto",
+        always_include: Any = (),
+        n_best: int = 100,
+        cv: Any = 10,
+        standardize: bool = True,
+        fit_intercept: bool = True,
+        checkpoint: Any = None,
+        probabilities: bool = True,
+        sampler: ReplicaExchange | None = None,
+        progress: bool | str = "auto",
+        n_jobs: int | None = None,
+        random_state: Any = 0,
+    ) -> None:
+        self.max_size = max_size
+        self.min_size = min_size
+        self.criterion = criterion
+        self.prior = prior
+        self.prior_scale = prior_scale
+        self.model_prior = model_prior
+        self.search = search
+        self.always_include = always_include
+        self.n_best = n_best
+        self.cv = cv
+        self.standardize = standardize
+        self.fit_intercept = fit_intercept
+        self.checkpoint = checkpoint
+        self.probabilities = probabilities
+        self.sampler = sampler
+        self.progress = progress
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+
+    @fit_method
+    def fit(self, X: Any, y: Any, noise: Any = None, groups: Any = None) -> Self:
+        """Search the subsets.
+
+        Parameters
+        ----------
+        X : table of shape (rows, columns)
+            The candidates, without gaps.
+        y : array-like of shape (rows,)
+            The response. Rows without one are left out.
+        noise : float, array-like of shape (rows,) or None
+            The known standard deviation of ``y``. Under ``prior="g"`` only its ratios count.
+        groups : array-like of shape (rows,) or None
+            Rows of one group are held out together.
+        """
+        check_arguments(self)
+        request = Request(
+            int(self.min_size),
+            self.max_size,
+            self.search,
+            self.model_prior,
+            int(self.n_best),
+            bool(self.probabilities),
+            check_sampler(self.sampler),
+            check_seed(self.random_state),
+        )
+        table = read_table(self, X, y)
+        self.data_ = data = prepare(self, table, noise, groups, request.seed)
+        self.prior_ = "gaussian" if data.prior == "fitted" else data.prior
+        consequence = "A subset with a redundant column has probability 0."
+        if self.prior_ == "gaussian":
+            consequence = "The data cannot tell subsets apart that differ only in them."
+        warn_degenerate(table.X, self.design_.columns, consequence)
+        self.results_, self.chains_ = run_search(
+            data, request, path=self.checkpoint, n_jobs=self.n_jobs, progress=self.progress
+        )
+        self.n_evaluated_ = sum(result.n_evaluated for result in self.results_.values())
+        self.n_spared_ = sum(result.n_spared for result in self.results_.values())
+        self._report(request)
+        diagnostics.warn_unmixed(self.chains_)
+        return self
+
+    def _report(self, request: Request) -> None:
+        ranking = rank(
+            self.data_,
+            self.results_,
+            self.design_.variables,
+            model_prior=request.model_prior,
+            n_best=request.n_best,
+            probabilities=request.probabilities,
+        )
+        self.ranking_ = ranking.table
+        leaders = ranking.table.drop_duplicates("size").set_index("size")
+        self.best_ = leaders.drop(columns="probability", errors="ignore")
+        if request.probabilities:
+            self.size_probability_ = ranking.size_probability
+            self.inclusion_probability_ = ranking.inclusion_probability
+        self.support_ = np.isin(np.arange(self.n_features_in_), ranking.chosen)
+        fit = refit(self.data_, ranking.chosen)
+        self.moments_, reduced_chi_square = averaging.least_squares_moments(self.data_, fit)
+        self.coef_, self.intercept_, self.coef_covariance_ = averaging.in_data_units(
+            self.data_, self.moments_
+        )
+        self.prior_scale_, self.noise_factor_ = fit.prior_scale, reduced_chi_square**0.5
+        self.noise_sd_ = float(self.moments_.variance_factor * np.mean(self.data_.noise**2)) ** 0.5
+        self.params_ = Params(self.coef_, self.intercept_, self.noise_sd_)
+        warn_about_fit(self, fit)
+
+    def predict(
+        self, X: Any, return_std: bool = False, average: bool = False, noise: Any = None
+    ) -> Any:
+        """Predict the response.
+
+        Parameters
+        ----------
+        X : table of shape (rows, columns)
+        return_std : bool
+            Also return the standard deviation of a new response, noise included.
+        average : bool
+            Average the posterior over the subsets of all searched sizes, instead of using least
+            squares on the chosen one. A size with over 2,048 subsets is represented by a weighted
+            random sample of them.
+        noise : float, array-like of shape (rows,) or None
+            The new rows' ``noise``, as in `fit`. By default that of a typical training row.
+        """
+        matrix, moments = read_predictors(self, X), self.moments_
+        if noise is not None:
+            frame = as_frame(X, "X")
+            index = frame.data.index
+            rows = SimpleNamespace(n_input=len(index), rows=np.arange(len(index)), index=index)
+            rows.input_index = index if frame.indexed else None
+            noise = read_noise(noise, rows)
+        if average:
+            if not hasattr(self, "size_probability_"):
+                raise ValueError("average=True needs a fit with probabilities=True.")
+            moments = averaging.averaged_moments(self.data_, self.results_, self.size_probability_)
+        mean, std = averaging.predictive(self.data_, moments, matrix, noise)
+        return (mean, std) if return_std else mean
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """Tabulate the chosen columns' coefficients, intervals and inclusion probabilities.
+
+        The intervals, at ``level``, take the subset as given: they do not allow for the search.
+        """
+        check_is_fitted(self)
+        return coefficient_table(self, level)
+
+    def score_subsets(self, subsets: Any) -> pd.DataFrame:
+        """Score any subsets, each a sequence of names or positions, as `ranking_` does."""
+        check_is_fitted(self)
+        names = self.design_.variables
+        if isinstance(subsets, str) or any(np.isscalar(subset) for subset in subsets):
+            raise ValueError("subsets must be a list of subsets, such as [('a', 'b'), ('c',)].")
+        positions = [variable_positions(subset, names, "A subset") for subset in subsets]
+        return score_table(self.data_, positions, names)
+
+    def density_of_states(
+        self, size: int, criterion: str | None = None, bins: Any = 64
+    ) -> pd.DataFrame:
+        """Count the subsets of one size by their score: ``left``, ``right``, ``count``.
+
+        An enumerated size is searched again, and its counts are exact; a sampled size's are
+        estimates. Subsets without a score, if any, are in a last row whose edges are ``inf``.
+
+        Parameters
+        ----------
+        size : int
+            One of the searched sizes.
+        criterion : {"free_energy", "cv", "bic"} or None
+            By default the one that was searched.
+        bins : int or array-like
+            A number of equal bins, or their edges. The outermost bins also count what lies beyond.
+        """
+        check_is_fitted(self)
+        check_choice("criterion", criterion, (None, "free_energy", "cv", "bic"))
+        return self._density(size, [criterion or self.data_.criterion], bins)
+
+    def joint_density_of_states(self, size: int, bins: Any = 64) -> pd.DataFrame:
+        """Count the subsets of one size by free energy and CV error: a row for each occupied cell.
+
+        As `density_of_states`; ``bins`` is a number, or a pair of arrays of edges.
+        """
+        check_is_fitted(self)
+        return self._density(size, ["free_energy", "cv"], bins)
+
+    @float64
+    def _density(self, size: int, criteria: list[str], bins: Any) -> pd.DataFrame:
+        check_choice("size", size, list(self.results_))
+        running = {"n_jobs": self.n_jobs, "progress": self.progress}
+        return density_table(
+            self.data_, int(size), criteria, bins, self.chains_.get(size), **running
+        )
+
+    def chain_summary(self) -> pd.DataFrame:
+        """Tabulate how well the chains of each sampled size have mixed."""
+        check_is_fitted(self)
+        return diagnostics.chain_summary(self.chains_)
+
+    def chain_data(self, size: int) -> Any:
+        """Return the chains of one sampled size as ArviZ data."""
+        check_is_fitted(self)
+        return diagnostics.chain_data(self.chains_, size)
+
+    def _target(self, X: Any, y: Any, prior: Any, noise: Any = None, groups: Any = None) -> Target:
+        from bayesreg.subset.posterior import make_target
+
+        table = read_table(self, X, y, reset=False)
+        return make_target(self, table.X, table.y, read_noise(noise, table), prior, table.index)

@@ -1,0 +1,164 @@
+"""Decide which sizes are searched and by which method, and run the searches."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import joblib
+import numpy as np
+
+from bayesreg.subset.checkpoint import check_checkpoint, fingerprint
+from bayesreg.subset.enumeration import criteria_needed, enumerate_sizes
+from bayesreg.subset.plan import make_plan, seconds_for
+from bayesreg.subset.problem import Data, make_problem
+from bayesreg.subset.ranking import MUCH, size_probabilities
+from bayesreg.subset.results import SizeResult
+from bayesreg.subset.sampler import ReplicaExchange
+from bayesreg.subset.sampling import sample_sizes
+
+__all__ = ["Request", "largest_size", "run_search"]
+
+# Estimated seconds on one core. They are constants so that a fit is the same on every machine.
+_AUTO_SIZE_SECONDS = 3.0
+_AUTO_SEARCH_SECONDS = 30.0
+_DAY = 86_400.0
+_MOST_GROWN = 20
+_SPARE = 8  # kept beyond n_best, in case the accurate refit changes the order at the end
+
+
+class Request(NamedTuple):
+    """The estimator's arguments that shape a search."""
+
+    min_size: int
+    max_size: Any
+    search: str
+    model_prior: str
+    n_best: int
+    probabilities: bool
+    sampler: ReplicaExchange
+    seed: int
+
+
+def largest_size(data: Data) -> int:
+    """Return the largest size of which a subset can have a score."""
+    if data.prior in ("gaussian", "fitted") and data.criterion == "free_energy":
+        return len(data.columns)
+    return min(len(data.columns), len(data.y) - data.fit_intercept)
+
+
+def run_search(
+    data: Data, request: Request, *, path: Any, n_jobs: int | None, progress: Any
+) -> tuple[dict[int, SizeResult], dict[int, Any]]:
+    """Return the result of each size, and the chains of those that were sampled."""
+    sizes = _first_sizes(data, request)
+    if request.search == "exhaustive":
+        _refuse_beyond_reach(data, request, sizes, n_jobs, path is not None)
+    digest = "" if path is None else fingerprint(data, request)
+    check_checkpoint(path, digest)
+    problem = make_problem(data)
+    shared: dict[str, Any] = {
+        "n_best": request.n_best + _SPARE,
+        "probabilities": request.probabilities,
+        "seed": request.seed,
+        "fingerprint": digest,
+        "n_jobs": n_jobs,
+        "progress": progress,
+    }
+    results: dict[int, SizeResult] = {}
+    chains: dict[int, Any] = {}
+    while sizes:
+        enumerated = _sizes_to_enumerate(data, request, sizes)
+        if enumerated:
+            results |= enumerate_sizes(data, problem, enumerated, path=path, **shared)
+        others = [size for size in sizes if size not in enumerated]
+        sampled = sample_sizes(problem, others, options=request.sampler, path=path, **shared)
+        for size, (result, run) in sampled.items():
+            results[size], chains[size] = result, run
+        sizes, path = _more_sizes(data, request, results), None  # added sizes take only seconds
+    return dict(sorted(results.items())), chains
+
+
+def _count(data: Data, size: int) -> int:
+    return math.comb(len(data.columns) - len(data.forced), size - len(data.forced))
+
+
+def _seconds(data: Data, request: Request, sizes: Sequence[int], *, hopeful: bool = False) -> float:
+    """Unless ``hopeful``, assume that probabilities leave a bound nothing to spare."""
+    criteria = criteria_needed(data.criterion, request.probabilities)
+    bounds = hopeful or not request.probabilities
+    return seconds_for(make_plan(data, sizes, criteria, bounds=bounds))
+
+
+def _automatic_limit(data: Data) -> int:
+    """Leave rows to estimate the noise from; half of them under BIC, which rewards exact fits."""
+    dof = len(data.y) - data.fit_intercept
+    return min(len(data.columns), max(1, dof // 2 if data.criterion == "bic" else dof - 2))
+
+
+def _first_sizes(data: Data, request: Request) -> list[int]:
+    low, limit = max(request.min_size, len(data.forced)), largest_size(data)
+    if low > limit:
+        source = f"min_size={low}" if low == request.min_size else f"always_include ({low} columns)"
+        raise ValueError(
+            f"{source} is more than the {limit} variables that a subset can have, with "
+            f"{len(data.columns)} columns and {len(data.y)} rows."
+        )
+    if request.max_size != "auto":
+        if request.max_size < low:
+            raise ValueError(
+                f"max_size={request.max_size} is less than the {low} columns of always_include, "
+                "which count toward a subset's size."
+            )
+        return list(range(low, min(request.max_size, limit) + 1))
+    high = low if request.min_size else min(low + 1, limit)
+    while high < _automatic_limit(data):
+        if request.search == "replica_exchange":
+            affordable = high < low + 4
+        else:
+            affordable = _seconds(data, request, range(low, high + 2)) <= _AUTO_SIZE_SECONDS
+        if not affordable:
+            break
+        high += 1
+    return list(range(low, high + 1))
+
+
+def _more_sizes(data: Data, request: Request, results: dict[int, SizeResult]) -> list[int]:
+    """With automatic sizes, go on by two while the largest size holds much of the probability."""
+    if request.max_size != "auto" or request.search == "exhaustive" or data.prior == "flat":
+        return []
+    high = max(results)
+    if not np.isfinite(results[high].log_evidence):
+        return []
+    if size_probabilities(data, results, request.model_prior)[high] <= MUCH:
+        return []
+    limit = min(_automatic_limit(data), len(data.forced) + _MOST_GROWN, len(data.y) // 2)
+    return list(range(high + 1, min(high + 2, limit) + 1))
+
+
+def _sizes_to_enumerate(data: Data, request: Request, sizes: list[int]) -> list[int]:
+    if request.search == "replica_exchange":
+        return [size for size in sizes if _count(data, size) == 1]
+    if request.search == "exhaustive" or _seconds(data, request, sizes) <= 2 * _AUTO_SEARCH_SECONDS:
+        return sizes
+    return [size for size in sizes if _seconds(data, request, [size]) <= _AUTO_SEARCH_SECONDS]
+
+
+def _refuse_beyond_reach(
+    data: Data, request: Request, sizes: list[int], n_jobs: int | None, resumable: bool
+) -> None:
+    """Refuse more than a day's work, or a month's if it can be resumed."""
+    seconds = _seconds(data, request, sizes, hopeful=True)
+    if seconds <= _DAY:
+        return
+    cores = joblib.effective_n_jobs(n_jobs or joblib.parallel.get_active_backend()[1] or -1)
+    days, count = seconds / cores / _DAY, sum(_count(data, size) for size in sizes)
+    if days <= (30 if resumable else 1) and count < 2**62:
+        return
+    time = f"{days / 365.25:.3g} years" if days > 730 else f"{days:.3g} days"
+    exponent = int(math.log10(count))
+    raise ValueError(
+        f"Sizes {sizes[0]} to {sizes[-1]} of {len(data.columns)} variables hold "
+        f"{count / 10**exponent:.2f}e+{exponent} subsets. An exhaustive search would take about "
+        f"{time} on {cores} core(s). Use search='replica_exchange' or 'auto', which sample the "
+        "large sizes, or lower max_size. With a checkpoint, up to 30 days are accepted."
+    )
