@@ -1,0 +1,24 @@
+"""Scores and rankings from questionnaires in which each evaluator rates a few of the objects."""
+
+from bayesreg.rating.estimator import RatingRegression
+from bayesreg.rating.gmanova import cp as gmanova_cp
+from bayesreg.rating.likelihood import Params, log_likelihood
+from bayesreg.rating.long_table import from_long
+from bayesreg.rating.plots import plot_convergence, plot_cp, plot_interactions, plot_ranking
+from bayesreg.rating.prior import Prior
+from bayesreg.rating.simulate import Simulation, simulate
+
+__all__ = [
+    "Params",
+    "Prior",
+    "RatingRegression",
+    "Simulation",
+    "from_long",
+    "gmanova_cp",
+    "log_likelihood",
+    "plot_convergence",
+    "plot_cp",
+    "plot_interactions",
+    "plot_ranking",
+    "simulate",
+]

@@ -1,0 +1,293 @@
+"""The scikit-learn face of the rating model."""
+
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils.validation import check_is_fitted
+
+from bayesreg.core import (
+    Regressor,
+    Responses,
+    check_number,
+    check_seed,
+    fit_method,
+    fit_scaling,
+    float64,
+    read_label_table,
+    read_labels,
+    require_memory,
+    warn,
+)
+from bayesreg.core.checks import listed
+from bayesreg.inference import PosteriorMixin, Target
+from bayesreg.rating import exchangeable, gmanova_fit, inputs
+from bayesreg.rating.likelihood import Params
+from bayesreg.rating.results import fitted_attributes
+from bayesreg.rating.solution import constant_solution
+from bayesreg.rating.summary import interval_table, ranking_table
+
+__all__ = ["RatingRegression"]
+
+
+class RatingRegression(PosteriorMixin, Regressor):
+    """Scores and rankings of objects, of which each evaluator rates a few on several items.
+
+    A rating is μ + α_j + β_k + γ_jk for object j and item k, plus the evaluator's effect and
+    noise. Effects are shrunk, so that an object gains nothing from few or lenient evaluators.
+
+    Parameters
+    ----------
+    shrinkage : {"exchangeable", "gmanova"}
+        "exchangeable" shrinks the object effects and the interactions of the standardised items,
+        each with its own penalty, and takes missing items. "gmanova" is the two-sided ridge of
+        Umezu et al. (2016): it needs complete rows, pulls the mean toward 0, and treats the last
+        object (in sorted order) and the last item differently from the rest.
+    penalty : {"cp", "cv"}, pair of floats, or float
+        Minimise Cp, or the error on held-out evaluators; or use these penalties. For "gmanova"
+        they are the paper's (λ, μ). For "exchangeable" they apply to the object effects and the
+        interactions, and an object with that many ratings keeps about half of its effect.
+    evaluator_effects : "auto" or bool
+        Whether each evaluator has an effect on each item. "auto" is yes for "exchangeable", if
+        there are several evaluators and one has several rows. For "gmanova" they change the
+        predictions but not the scores.
+    evaluator_correlation : "auto" or float
+        For "gmanova", ρ: the correlation between one evaluator's ratings of two objects. "auto"
+        estimates it.
+    cv : int, splitter or (train, test) pairs
+        The folds for `penalty="cv"`. An evaluator's rows stay together.
+    max_iter : int
+        The most iterations: on the variance components, or for "gmanova" on the penalties.
+    tol : float
+        Iterations stop once no variance changes by more than this share; for "gmanova", once the
+        criterion's slope in the log penalties is below a thousandth of it.
+    progress : "auto" or bool
+        Whether to show a progress bar. "auto" does on a terminal or in a notebook.
+    n_jobs : int or None
+        Workers for the folds; None uses all cores.
+    random_state : int, Generator or None
+        Seeds the folds and the draws behind rank intervals.
+
+    Attributes
+    ----------
+    scores_, score_errors_ : DataFrame, objects × items
+        What an average evaluator would give, and its standard error.
+    grand_mean_ : float
+    object_effects_, item_effects_ : Series
+    interactions_ : DataFrame, objects × items
+        μ, α, β and γ, which add up to `scores_`. Each effect sums to zero.
+    evaluator_effects_ : DataFrame, evaluators × items
+        How much higher each evaluator rates than the average one; zeros if they are off.
+    item_covariance_ : DataFrame, items × items
+        Σ, the covariance of a new evaluator's row about the scores.
+    evaluator_covariance_ : DataFrame, items × items
+        The part of Σ that an evaluator carries from one object to the next.
+    evaluator_correlation_ : float
+        That part's share of the variance, averaged over the items: ρ.
+    n_ratings_ : Series
+        The number of rows of each object.
+    penalty_ : tuple of two floats
+    cp_ : float
+        The penalties used, and Cp there.
+    statistics_ : NamedTuple
+        For "gmanova" only: the second argument of `bayesreg.rating.gmanova_cp`.
+    params_ : Params
+        For `bayesreg.rating.log_likelihood`.
+    converged_ : bool
+    n_iter_ : int
+    change_trace_ : ndarray of shape (n_iter_,)
+        The largest relative change in a variance at each iteration; for "gmanova", the fall in the
+        criterion.
+    n_features_in_ : int
+    feature_names_in_ : ndarray of str
+    responses_ : Responses
+        The width and names of X, and the items' names.
+    """
+
+    scores_: pd.DataFrame
+    score_errors_: pd.DataFrame
+    evaluator_effects_: pd.DataFrame
+    item_covariance_: pd.DataFrame
+    evaluator_covariance_: pd.DataFrame
+    params_: Params
+    responses_: Responses
+
+    def __init__(
+        self,
+        shrinkage: str = "exchangeable",
+        penalty: Any = "cp",
+        evaluator_effects: bool | str = "auto",
+        *,
+        evaluator_correlation: float | str = "auto",
+        cv: Any = 5,
+        max_iter: int = 500,
+        tol: float = 1e-3,
+        progress: bool | str = "auto",
+        n_jobs: int | None = None,
+        random_state: Any = 0,
+    ) -> None:
+        self.shrinkage = shrinkage
+        self.penalty = penalty
+        self.evaluator_effects = evaluator_effects
+        self.evaluator_correlation = evaluator_correlation
+        self.cv = cv
+        self.max_iter = max_iter
+        self.tol = tol
+        self.progress = progress
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+
+    @fit_method
+    def fit(self, X: Any, y: Any) -> Self:
+        """Fit the scores.
+
+        Parameters
+        ----------
+        X : table of shape (rows, 2)
+            The labels of the evaluator and of the object. A pair may occur more than once.
+        y : table of shape (rows, items), or (rows,) for one item
+            The ratings, with NaN where missing.
+        """
+        inputs.check_arguments(self)
+        ratings, evaluators, objects = inputs.number_labels(read_label_table(self, X, y))
+        items, varies = pd.Index(self.responses_.names), ~fit_scaling(ratings.values).constant
+        inputs.remark(ratings, items, varies, self.shrinkage)
+        settings = inputs.settings_of(self, ratings)
+        method = gmanova_fit if self.shrinkage == "gmanova" else exchangeable
+        require_memory(
+            method.memory_needed(ratings, 0 if settings.folds is None else len(settings.folds)),
+            f"fitting {len(ratings.values):,} rows of {len(items)} items",
+            "Fit fewer items at a time, since memory grows with their square, or fewer folds",
+        )
+
+        if varies.any():
+            each_and_mean = np.vstack([np.eye(len(items)), np.full(len(items), 1 / len(items))])
+            varying = ratings._replace(values=ratings.values[:, varies])
+            solution = method.fit(varying, each_and_mean[:, varies], settings)
+        else:
+            solution = constant_solution(len(evaluators), len(objects), len(items))
+        constants, labels = np.nanmax(ratings.values, axis=0), (evaluators, objects, items)
+        effects = settings.evaluator_effects
+        vars(self).update(fitted_attributes(solution, constants, varies, labels, effects))
+        self.n_ratings_ = pd.Series(np.bincount(ratings.object), objects)
+        if isinstance(solution.criterion, gmanova_fit.Problem):
+            self.statistics_ = solution.criterion.statistics
+        self._uncertainty, self._criterion = solution.uncertainty, solution.criterion
+        self._seed = check_seed(self.random_state)
+        if not solution.converged:
+            warn(
+                f"The fit had not converged after {len(solution.changes)} iteration(s). Raise "
+                "max_iter or tol, or give a larger penalty.",
+                ConvergenceWarning,
+            )
+        return self
+
+    def encode(self, X: Any) -> np.ndarray:
+        """The positions of each row's evaluator and object in `params_`, or -1 where new."""
+        return self._positions(read_labels(self, X))
+
+    def predict(self, X: Any, return_std: bool = False) -> Any:
+        """The expected ratings, of shape (rows, items), or (rows,) if y was a vector.
+
+        A new or missing evaluator counts as an average one, and a new or missing object likewise.
+        A row with neither label gives NaN. `return_std` adds the standard deviation of a rating
+        about the prediction, which includes the uncertainty of the scores and of the evaluator.
+        """
+        labels = read_labels(self, X)
+        evaluator, rated = self._positions(labels).T
+        seen, errors = evaluator[:, None] >= 0, self._uncertainty
+        blank = np.where(labels[0].isna() & labels[1].isna(), np.nan, 0)[:, None]
+        shape = (len(rated),) if self.responses_.is_vector else (len(rated), self.scores_.shape[1])
+        effects = np.where(seen, self.evaluator_effects_.to_numpy()[evaluator], 0)
+        mean = (self._scores_at(rated) + effects + blank).reshape(shape)
+        if not return_std:
+            return mean
+        of_object = np.where(seen, errors.relative[rated], errors.total()[rated])
+        of_object = np.where(rated[:, None] >= 0, of_object, errors.new_object)[:, :-1]
+        of_seen = np.diagonal(self.params_.noise_covariance) + errors.evaluator[evaluator, :-1]
+        variance = of_object + np.where(seen, of_seen, np.diagonal(self.item_covariance_))
+        return mean, np.sqrt(variance + blank).reshape(shape)
+
+    def ranking(self, item: Any = None, level: float = 0.95) -> pd.DataFrame:
+        """The objects from the highest score down, on one item or on the mean of all.
+
+        Returns
+        -------
+        DataFrame
+            `score`, `std_error`, and the interval `lower`, `upper` of probability `level`; `rank`
+            (1 is highest) with its interval `rank_lower`, `rank_upper`; `probability_best`, the
+            chance that the true score is the highest; and `n_ratings`.
+        """
+        check_is_fitted(self)
+        check_number("level", level, minimum=0, maximum=1, strict=True)
+        items, objects = self.scores_.columns, self.scores_.index
+        if item is not None and str(item) not in items:
+            raise ValueError(f"item must be None or one of {listed(items, most=30)}; got {item!r}.")
+        scores = self.scores_.mean(axis=1) if item is None else self.scores_[str(item)]
+        direction = -1 if item is None else list(items).index(str(item))
+        table = ranking_table(
+            scores.to_numpy(), self._uncertainty, direction, objects, level, self._seed
+        )
+        return table.assign(n_ratings=self.n_ratings_)
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """`score`, `std_error`, `lower` and `upper` for each object and item."""
+        check_is_fitted(self)
+        check_number("level", level, minimum=0, maximum=1, strict=True)
+        index = pd.MultiIndex.from_product(
+            [self.scores_.index, self.scores_.columns.rename("item")]
+        )
+        return interval_table(np.ravel(self.scores_), np.ravel(self.score_errors_), index, level)
+
+    @float64
+    def cp(self, penalty: Any) -> Any:
+        """Cp of the fitted data at a pair of penalties, or at pairs of shape (..., 2)."""
+        check_is_fitted(self)
+        shape = np.shape(penalty)[:-1]
+        given = np.reshape(penalty, (-1, np.shape(penalty)[-1])) if shape else [penalty]
+        pairs = np.array([inputs.read_penalty(pair) for pair in given])
+        values = np.zeros(len(pairs)) if self._criterion is None else self._criterion.cp(pairs)
+        return np.reshape(values, shape)[()]
+
+    def prediction_squared_error(self, X: Any, y: Any) -> float:
+        """The standardised squared error of `scores_` on new evaluators, for each evaluator.
+
+        This is the paper's (16), the mean of tr(RᵀΞ⁻¹RΣ̂⁻¹). Perfect scores give about the number
+        of ratings that an evaluator makes.
+        """
+        table = read_label_table(self, X, y, reset=False)
+        if not len(table.y):
+            raise ValueError("y has no ratings to measure the error on.")
+        evaluator, evaluators = table.labels[0].factorize()
+        residual = table.y - self._scores_at(inputs.positions(table.labels[1], self.scores_.index))
+        total, between = self.item_covariance_.to_numpy(), self.evaluator_covariance_.to_numpy()
+        if not (varies := np.diagonal(total) > 0).any():
+            raise ValueError("No item varied in the fit, so errors cannot be standardised.")
+        covariances = (part[np.ix_(varies, varies)] for part in (total - between, between))
+        error = exchangeable.standardised_error(evaluator, residual[:, varies], *covariances)
+        return error / len(evaluators)
+
+    def _positions(self, labels: tuple[pd.Index, ...]) -> np.ndarray:
+        known = self.evaluator_effects_.index, self.scores_.index
+        return np.stack(list(map(inputs.positions, labels, known)), axis=1)
+
+    def _scores_at(self, rated: np.ndarray) -> np.ndarray:
+        scores = self.scores_.to_numpy()
+        return np.where(rated[:, None] >= 0, scores[rated], scores.mean(axis=0))
+
+    def _target(self, X: Any, y: Any, prior: Any) -> Target:  # type: ignore[override]
+        from bayesreg.rating import posterior
+
+        table = read_label_table(self, X, y, reset=False)
+        ratings, _, objects = inputs.number_labels(table)
+        settings = inputs.settings_for_posterior(self, ratings)
+        return posterior.target(
+            ratings, (table.index, objects, self.scores_.columns), settings, prior
+        )
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.categorical = tags.input_tags.string = True
+        tags.target_tags.multi_output = True
+        return tags

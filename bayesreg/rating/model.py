@@ -1,0 +1,203 @@
+"""The hierarchical model of the ratings, for NumPyro.
+
+In standard units, the scores of object j are m + α_j 1 + γ_j, with m ~ N(0, mean_sd² I),
+α_j ~ N(0, object_sd²), and γ_j ~ N(0, interaction_sd² I) less its mean. Evaluator effects and noise
+are normal, each with its own covariance between items.
+
+The evaluator effects and m are integrated out. The scores are sampled as standard normal offsets
+from what a point fit says they would be at the current variances, so that neither strong nor weak
+effects make a funnel. That is only a change of variables: the posterior is exact.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpyro
+import numpyro.distributions as dist
+from jaxtyping import Array, Float
+
+from bayesreg.rating.blocks import invert, matvec, total_by
+from bayesreg.rating.likelihood import Noise, noise_given, row_log_density
+from bayesreg.rating.prior import Prior
+from bayesreg.rating.ratings import Layout
+from bayesreg.rating.system import prior_precision
+
+__all__ = ["Data", "Guide", "leave_one_out_log_likelihood", "model", "replicate"]
+
+
+class Guide(NamedTuple):
+    """The point fit's view of each object, in the eigenvectors of its precision."""
+
+    axes: Float[Array, "objects items items"]
+    precisions: Float[Array, "objects items"]
+    natural: Float[Array, "objects items"]
+    share: Float[Array, "objects"]  # of the rows
+    anchor: Float[Array, "items"]  # the scores' mean, weighted by `share`
+    anchor_weights: Float[Array, "2 items items"]  # of Σ and Ω in its covariance
+
+
+class Data(NamedTuple):
+    """Ratings in standard units, with zeros for the missing."""
+
+    layout: Layout
+    values: Float[Array, "rows items"]
+    center: Float[Array, "items"]
+    scale: Float[Array, "items"]
+    guide: Guide
+    evaluator_effects: bool
+
+
+def model(data: Data, prior: Prior) -> None:
+    """The joint density of the parameters and the ratings, in the data's units."""
+    n_items = data.values.shape[1]
+    noise = _covariance("noise", prior.noise_sd, prior.concentration, data.scale)
+    evaluators = jnp.zeros_like(noise)
+    if data.evaluator_effects:
+        evaluators = _covariance("evaluator", prior.evaluator_sd, prior.concentration, data.scale)
+    object_sd = interaction_sd = numpyro.sample("object_sd", dist.HalfNormal(prior.object_sd))
+    if n_items > 1:
+        interaction_sd = numpyro.sample("interaction_sd", dist.HalfNormal(prior.interaction_sd))
+    variances = jnp.stack([n_items * object_sd**2, interaction_sd**2])
+
+    anchor_covariance = (data.guide.anchor_weights * jnp.stack([noise, evaluators])).sum(axis=0)
+    scores = _scores(data.guide, variances, anchor_covariance, prior.mean_sd)
+    reported = numpyro.deterministic("scores", data.center + data.scale * scores)
+    numpyro.deterministic("overall_score", reported.mean(axis=1))
+
+    residual = data.values - scores[data.layout.object]
+    by_pattern = noise_given(noise, data.layout.observed)
+    rows = _by_row(by_pattern, data.layout)
+    total = row_log_density(residual, rows).sum() + _log_jacobians(data).sum()
+    if data.evaluator_effects:
+        pull, covariance, log_ratio = _evaluators(data.layout, residual, by_pattern, evaluators)
+        total += (jnp.vdot(pull, matvec(covariance, pull)) + log_ratio.sum()) / 2
+    numpyro.factor("ratings", total)
+
+
+def leave_one_out_log_likelihood(data: Data, draw: dict[str, Any]) -> Float[Array, "rows"]:
+    """The log density of each row given the evaluator's other rows, as `arviz.loo` needs it."""
+    layout = data.layout
+    residual = data.values - ((draw["scores"] - data.center) / data.scale)[layout.object]
+    by_pattern = noise_given(_drawn_covariance("noise", draw), layout.observed)
+    if not data.evaluator_effects:
+        return row_log_density(residual, _by_row(by_pattern, layout)) + _log_jacobians(data)
+    evaluators = _drawn_covariance("evaluator", draw)
+    pull, covariance, _ = _evaluators(layout, residual, by_pattern, evaluators)
+    residual -= matvec(covariance, pull)[layout.evaluator]
+    # With its block F of the precision of the evaluator's rows, a row is N(y - F⁻¹P e, F⁻¹).
+    precision = by_pattern.precision[layout.sheet_pattern]
+    observed = layout.observed[layout.sheet_pattern]
+    block = precision - precision @ covariance[layout.sheet_evaluator] @ precision
+    inverse, log_determinant = invert(block + jnp.eye(len(evaluators)) * ~observed[:, None])
+    normaliser = (log_determinant - observed.sum(axis=1) * jnp.log(2 * jnp.pi)) / 2
+    noise = Noise((precision @ inverse @ precision)[layout.sheet], normaliser[layout.sheet])
+    return row_log_density(residual, noise) + _log_jacobians(data)
+
+
+def replicate(data: Data, key: jax.Array, draw: dict[str, Any]) -> Float[Array, "rows items"]:
+    """New ratings by the same evaluators of the same objects."""
+    layout, keys = data.layout, jax.random.split(key)
+    noise = _drawn_covariance("noise", draw)
+    errors = jax.random.multivariate_normal(keys[0], 0 * data.center, noise, layout.object.shape)
+    if data.evaluator_effects:
+        residual = data.values - ((draw["scores"] - data.center) / data.scale)[layout.object]
+        by_pattern, evaluators = (
+            noise_given(noise, layout.observed),
+            _drawn_covariance("evaluator", draw),
+        )
+        pull, covariance, _ = _evaluators(layout, residual, by_pattern, evaluators)
+        effects = jax.random.multivariate_normal(keys[1], matvec(covariance, pull), covariance)
+        errors += effects[layout.evaluator]
+    return draw["scores"][layout.object] + data.scale * errors
+
+
+def _covariance(name: str, sd_scale: float, concentration: float, scale: Array) -> Array:
+    """Sample a covariance in standard units, and report its parts in the data's."""
+    sd = numpyro.sample(f"{name}_scale", dist.HalfNormal(sd_scale).expand(scale.shape).to_event(1))
+    numpyro.deterministic(f"{name}_sd", sd * scale)
+    root = jnp.ones((1, 1))
+    if len(scale) > 1:
+        root = numpyro.sample(f"{name}_root", dist.LKJCholesky(len(scale), concentration))
+        numpyro.deterministic(
+            f"{name}_correlation", (root @ root.T)[jnp.triu_indices(len(scale), 1)]
+        )
+    return _drawn_covariance(name, {f"{name}_scale": sd, f"{name}_root": root})
+
+
+def _drawn_covariance(name: str, draw: dict[str, Any]) -> Array:
+    root = draw[f"{name}_scale"][:, None] * draw.get(f"{name}_root", 1.0)
+    return root @ root.T
+
+
+def _scores(guide: Guide, variances: Array, anchor_covariance: Array, mean_sd: float) -> Array:
+    """Sample the scores as their weighted mean and each object's deviation."""
+    n_objects, n_items = guide.natural.shape
+    standard = dist.Normal().expand([n_objects + 1, n_items]).to_event(2)
+    offsets = numpyro.sample("offsets", standard)
+    roots, log_roots = _local_roots(guide, 1 / variances)
+    expected = matvec(roots, matvec(roots.mT, guide.natural))
+    scattered = matvec(roots, offsets[1:])
+    weighted = guide.share[:, None, None] * roots
+    between = prior_precision(variances, n_items)
+    anchor_root, spare_root, mean_root = jnp.linalg.cholesky(
+        jnp.stack([
+            anchor_covariance,
+            jnp.einsum("jak,jbk->ab", weighted, weighted),
+            mean_sd**2 * jnp.eye(n_items) + between / n_objects,
+        ])
+    )  # fmt: skip
+    deviations = expected + scattered
+    scores = guide.anchor + anchor_root @ offsets[0] + deviations - guide.share @ deviations
+
+    mean = scores.mean(axis=0)
+    scatter = (scores - mean).T @ (scores - mean)
+    log_between = jnp.log(2 * jnp.pi * variances) @ jnp.array([1, n_items - 1])
+    log_prior = dist.MultivariateNormal(scale_tril=mean_root).log_prob(mean) - (
+        jnp.vdot(prior_precision(1 / variances, n_items), scatter)
+        + (n_objects - 1) * log_between
+        + n_items * jnp.log(n_objects)
+    ) / 2  # fmt: skip
+    # The deviations' own weighted mean drops out of the scores. Any proper density for it leaves
+    # their posterior and the evidence alone; this one keeps the offsets standard normal.
+    log_spare = dist.MultivariateNormal(scale_tril=spare_root).log_prob(guide.share @ scattered)
+    log_jacobian = log_roots + jnp.log(jnp.diagonal(anchor_root)).sum()
+    numpyro.factor("score_prior", log_prior + log_spare + log_jacobian - standard.log_prob(offsets))
+    return scores
+
+
+def _local_roots(guide: Guide, precisions: Array) -> tuple[Array, Array]:
+    """R_j with R_j R_jᵀ = (q_j + Λ)⁻¹, and Σ log |R_j|: diagonal plus rank one on q_j's axes."""
+    n_items = guide.axes.shape[-1]
+    inverse_sd = jax.lax.rsqrt(guide.precisions + precisions[1])
+    common = inverse_sd * guide.axes.sum(axis=1) / jnp.sqrt(n_items)
+    stretch = jnp.sqrt((common**2 * (guide.precisions + precisions[0])).sum(axis=1))
+    pull = (precisions[0] - precisions[1]) / (stretch * (1 + stretch))
+    scaled = guide.axes * inverse_sd[:, None, :]
+    roots = scaled - (pull[:, None] * matvec(scaled, common))[:, :, None] * common[:, None, :]
+    return roots, jnp.log(inverse_sd).sum() - jnp.log(stretch).sum()
+
+
+def _evaluators(
+    layout: Layout, residual: Array, by_pattern: Noise, covariance: Array
+) -> tuple[Array, Array, Array]:
+    """For each evaluator: Σ_r P_r residual_r, the covariance V of the effects, and log |V Ω⁻¹|."""
+    sheets = by_pattern.precision[layout.sheet_pattern]
+    pull = matvec(sheets, total_by(residual, layout.sheet, len(sheets)))
+    counts = total_by(jnp.ones(len(residual)), layout.sheet, len(sheets))
+    pull, summed = (
+        total_by(part, layout.sheet_evaluator, layout.n_evaluators)
+        for part in (pull, counts[:, None, None] * sheets)
+    )
+    prior, log_prior = invert(covariance)
+    posterior, log_precision = invert(prior + summed)
+    return pull, posterior, -log_precision - log_prior
+
+
+def _by_row(by_pattern: Noise, layout: Layout) -> Noise:
+    return Noise(by_pattern.precision[layout.pattern], by_pattern.log_normaliser[layout.pattern])
+
+
+def _log_jacobians(data: Data) -> Array:
+    layout = data.layout
+    return -(layout.observed * jnp.log(data.scale)).sum(axis=1)[layout.pattern]

@@ -1,0 +1,145 @@
+"""Plots of a fitted `RatingRegression`."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from sklearn.utils.validation import check_is_fitted
+
+from bayesreg.core import check_number
+from bayesreg.core.plotting import COLORS, axes, heat_map, interval_plot, plain
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = ["plot_convergence", "plot_cp", "plot_interactions", "plot_ranking"]
+
+
+def plot_ranking(
+    model: Any,
+    ax: "Axes | None" = None,
+    *,
+    item: Any = None,
+    level: float = 0.95,
+    top: int | None = 60,
+) -> "Axes":
+    """The objects' scores and intervals in rank order, beside the mean of all objects.
+
+    Parameters
+    ----------
+    model : RatingRegression
+    ax : Axes, optional
+    item
+        One item's name, or None for the mean of the items.
+    level
+        The intervals' probability. Those that hold the mean of all objects are grey.
+    top
+        How many objects to show; None for all.
+    """
+    check_number("top", top, minimum=1, integer=True, words=(None,))
+    ranking = model.ranking(item, level)
+    shown, mean = ranking.iloc[:top], ranking["score"].mean()
+    score, lower, upper = shown[["score", "lower", "upper"]].to_numpy().T
+    what = "Overall score" if item is None else f"Score on {plain(item)}"
+    ax = interval_plot(
+        list(shown.index),
+        score,
+        lower,
+        upper,
+        ax,
+        label=f"{what}, with {100 * level:g}% interval",
+        highlight=(lower > mean) | (upper < mean),
+        reference=mean,
+    )
+    ax.set_ylabel(plain(ranking.index.name) + _part(len(shown), len(ranking)))
+    return ax
+
+
+def plot_interactions(model: Any, ax: "Axes | None" = None, *, top: int | None = 60) -> "Axes":
+    """Where an object does better (red) or worse (blue) than its overall score implies.
+
+    Parameters
+    ----------
+    model : RatingRegression
+    ax : Axes, optional
+    top
+        How many objects to show, from the highest overall score down; None for all.
+    """
+    check_is_fitted(model)
+    check_number("top", top, minimum=1, integer=True, words=(None,))
+    shown = model.interactions_.iloc[np.argsort(-model.object_effects_.to_numpy())[:top]]
+    ax = heat_map(shown.to_numpy(), list(shown.index), list(shown.columns), ax, label="Interaction")
+    ax.set_ylabel(f"{plain(shown.index.name)}, by rank{_part(len(shown), len(model.scores_))}")
+    return ax
+
+
+def plot_cp(
+    model: Any, ax: "Axes | None" = None, *, decades: float = 1.5, points: int = 21
+) -> "Axes":
+    """Cp over the two penalties, above its least value, with the chosen pair marked.
+
+    Parameters
+    ----------
+    model : RatingRegression
+    ax : Axes, optional
+    decades
+        How many powers of ten to show on either side of the chosen penalties.
+    points
+        The side of the grid. For "exchangeable", each point solves for all the scores.
+    """
+    check_is_fitted(model)
+    check_number("decades", decades, minimum=0, maximum=6, strict=True)
+    check_number("points", points, minimum=3, integer=True)
+    from matplotlib.colors import BoundaryNorm
+
+    is_ridge = hasattr(model, "statistics_")
+    center = np.clip([penalty or 1.0 for penalty in model.penalty_], 1e-300, 1e12 / 10**decades)
+    first, second = center[:, None] * np.logspace(-decades, decades, points)
+    ax = axes(ax, (6.0, 4.4))
+    ax.set_xscale("log")
+    ax.set_xlabel("λ, on the objects" if is_ridge else "Penalty on the object effects")
+    chosen = "Chosen: ({:.3g}, {:.3g})".format(*model.penalty_)
+    mark: dict[str, Any] = {"marker": "*", "s": 160, "c": COLORS[1], "zorder": 3, "label": chosen}
+    if model.scores_.shape[1] == 1 and not is_ridge:
+        ax.plot(first, model.cp(np.c_[first, first]), color=COLORS[0])
+        ax.scatter(np.clip(model.penalty_[0], first[0], None), model.cp_, **mark)
+        ax.set_ylabel("Cp")
+    else:
+        surface = model.cp(np.stack(np.meshgrid(first, second), axis=-1))
+        excess = surface - surface.min()
+        steps = np.outer(10.0 ** np.arange(-9, 16), [1, 2, 5]).ravel()
+        levels = np.r_[0, steps[: np.searchsorted(steps, max(excess.max(), 1e-3)) + 1][-11:]]
+        filled = ax.contourf(
+            first, second, excess, levels, norm=BoundaryNorm(levels, 256), cmap="Blues"
+        )
+        ax.figure.colorbar(filled, ax=ax, label="Cp above its minimum", ticks=levels, format="%g")
+        ax.scatter(*np.maximum(model.penalty_, [first[0], second[0]]), **mark)
+        ax.set_yscale("log")
+        ax.set_ylabel("μ, on the items" if is_ridge else "Penalty on the interactions")
+    ax.legend(loc="upper left")
+    return ax
+
+
+def plot_convergence(model: Any, ax: "Axes | None" = None) -> "Axes":
+    """`change_trace_` by iteration.
+
+    Parameters
+    ----------
+    model : RatingRegression
+    ax : Axes, optional
+    """
+    check_is_fitted(model)
+    ax = axes(ax)
+    ax.plot(
+        np.arange(1, model.n_iter_ + 1), model.change_trace_, "o-", color=COLORS[0], markersize=4
+    )
+    if (model.change_trace_ > 0).any():
+        ax.set_yscale("log", nonpositive="mask")
+    ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+    is_ridge = hasattr(model, "statistics_")
+    ax.set_xlabel("Iteration")
+    ax.set_ylabel("Fall in the criterion" if is_ridge else "Largest relative change in a variance")
+    return ax
+
+
+def _part(shown: int, total: int) -> str:
+    return f" (top {shown} of {total:,})" if shown < total else ""

@@ -1,0 +1,121 @@
+"""The hierarchical model as a target for sampling: its data, its start, and what to report."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jax.tree_util import Partial
+
+from bayesreg.core import check_number, fit_scaling
+from bayesreg.inference import Target
+from bayesreg.rating.exchangeable import estimate_components
+from bayesreg.rating.local_model import local_precisions
+from bayesreg.rating.model import Data, Guide, leave_one_out_log_likelihood, model, replicate
+from bayesreg.rating.prior import Prior
+from bayesreg.rating.ratings import Ratings, layout_of
+from bayesreg.rating.solution import Settings
+from bayesreg.rating.system import Links, System, matvec, scores_of
+
+__all__ = ["target"]
+
+
+def target(
+    ratings: Ratings,
+    labels: tuple[pd.Index, pd.Index, pd.Index],
+    settings: Settings,
+    prior: Prior | None,
+) -> Target:
+    """The target for `ratings`, with `labels` for the rows, the objects and the items."""
+    rows, objects, items = labels
+    prior, center, scale, varies = _read_prior(prior, ratings.values)
+    observed, items = ratings.values[:, varies], items[varies]
+    standard = ratings._replace(values=(observed - center) / scale)
+    layout, values = layout_of(standard), np.nan_to_num(standard.values)
+    guide, start = _point_fit(Links(layout), values, settings)
+    data = Data(layout, values, center, scale, guide, settings.evaluator_effects)  # type: ignore[arg-type]
+
+    dims: dict[str, tuple[str, ...]] = {
+        "scores": ("object", "response"),
+        "overall_score": ("object",),
+        "object_sd": (),
+    }
+    if len(items) > 1:
+        dims["interaction_sd"] = ()
+    for name in ("noise", "evaluator")[: 1 + settings.evaluator_effects]:
+        dims[f"{name}_sd"] = ("response",)
+        if len(items) > 1:
+            dims[f"{name}_correlation"] = ("response_pair",)
+    pairs = [f"{first}, {second}" for first, second in itertools.combinations(items, 2)]
+    return Target(
+        model=Partial(model, data, prior),
+        start=start,
+        dims=dims,
+        coords={"row": rows, "object": objects.rename(None), "response": list(items)}
+        | ({"response_pair": pairs} if pairs else {}),
+        observed=observed,
+        observed_dims=("row", "response"),
+        log_likelihood=Partial(leave_one_out_log_likelihood, data),
+        predictive=Partial(replicate, data),
+    )
+
+
+def _read_prior(prior: Any, values: np.ndarray) -> tuple[Prior, Any, Any, np.ndarray]:
+    """The prior's numbers, the standard units, and which items vary: only those are modelled."""
+    prior = Prior() if prior is None else prior
+    if not isinstance(prior, Prior):
+        raise ValueError(f"prior must be a bayesreg.rating.Prior; got {prior!r}.")
+    for name, value in zip(Prior._fields[:-2], prior, strict=False):
+        check_number(f"prior.{name}", value, minimum=0, strict=True)
+    scaling = fit_scaling(values)
+    if scaling.constant.all():
+        raise ValueError("No item's ratings vary, so there is no posterior to sample.")
+    units = []
+    for name, least in (("center", None), ("scale", 0)):
+        given = getattr(scaling if getattr(prior, name) is None else prior, name)
+        if np.shape(given) not in ((), values.shape[1:]):
+            raise ValueError(
+                f"prior.{name} must be one number, or one for each item; got {given!r}."
+            )
+        for value in np.ravel(given):
+            check_number(f"prior.{name}", value, minimum=least, strict=True)
+        units.append(np.broadcast_to(np.asarray(given, float), values.shape[1:])[~scaling.constant])
+    return Prior(*map(float, prior[:-2])), units[0], units[1], ~scaling.constant
+
+
+def _point_fit(
+    links: Links, values: np.ndarray, settings: Settings
+) -> tuple[Guide, dict[str, Any]]:
+    """The guide and the chains' start, from the variance components."""
+    state, _ = estimate_components(links, values, settings)
+    system = System(links, state.noise_covariance, state.evaluator_covariance)
+    layout, scores, local = links.layout, scores_of(state.unknowns), local_precisions(system)
+    n_objects, n_items = scores.shape
+    precisions, axes = np.linalg.eigh(local)
+    share = np.bincount(layout.object) / len(values)
+
+    # An item's mean rests on its own rows, and on the evaluators who answered it.
+    observed = layout.observed[layout.pattern]
+    answering = [len(np.unique(layout.evaluator[column])) for column in observed.T]
+    spread = np.array([observed.sum(axis=0), answering]) ** -0.5
+    fields: Any = (
+        axes,
+        np.maximum(precisions, 0),
+        system.data_terms(values)[0] - system.multiply(scores) + matvec(local, state.unknowns[1:]),
+        share,
+        share @ scores,
+        spread[:, :, None] * spread[:, None, :],
+    )
+    start = {
+        "offsets": np.zeros((n_objects + 1, n_items)),
+        "object_sd": np.sqrt(state.object_variances[0] / n_items),
+    }
+    if n_items > 1:
+        start["interaction_sd"] = np.sqrt(state.object_variances[1])
+    covariances: Any = state
+    names = ("noise", "evaluator")[: 1 + settings.evaluator_effects]
+    for name, covariance in zip(names, covariances, strict=False):
+        sd = start[f"{name}_scale"] = np.sqrt(np.diagonal(covariance))
+        if n_items > 1:
+            start[f"{name}_root"] = np.linalg.cholesky(covariance / np.outer(sd, sd))
+    return Guide(*fields), start

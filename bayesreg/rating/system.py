@@ -1,0 +1,172 @@
+"""The normal equations of the scores, with the evaluators integrated out, never formed.
+
+With P_r the noise precision of row r, zero at its missing items, and Ω the covariance of the
+evaluator effects, evaluator i's effect has covariance V_i = (Ω⁻¹ + Σ_r P_r)⁻¹ given the scores s,
+and -2 log likelihood is sᵀQs - 2 bᵀs + c with
+
+    Q_jl = [j = l] Σ_i P_ij - Σ_i P_ij V_i P_il,    P_ij = Σ P_r over i's rows for object j.
+
+A product with Q is four sparse products. They run in SciPy: compiled, a fit is no faster, and each
+new shape of table would first wait a hundred times as long as the fit takes.
+"""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from bayesreg.rating.ratings import Layout, count_pairs, sum_by
+
+__all__ = ["Links", "System", "block_rows", "matvec", "prior_precision", "scores_of"]
+
+# The squared error that a solve leaves, in posterior standard deviations.
+_SQUARED_TOLERANCE = 1e-12
+_MOST_ITERATIONS = 2000
+
+
+class Links:
+    """A layout as sparse matrices of counts."""
+
+    def __init__(self, layout: Layout) -> None:
+        self.layout = layout
+        n_sheets, n_cells = len(layout.sheet_pattern), len(layout.cell_pattern)
+        self.sheet_objects = count_pairs(layout.sheet, layout.object, (n_sheets, layout.n_objects))
+        self.cell_evaluators = count_pairs(
+            layout.cell, layout.evaluator, (n_cells, layout.n_evaluators)
+        )
+        self.squares = self.sheet_objects.power(2), self.cell_evaluators.power(2)
+        self.sheet_count, self.cell_count = np.bincount(layout.sheet), np.bincount(layout.cell)
+        self.sheet_starts = np.searchsorted(
+            layout.sheet_evaluator, np.arange(layout.n_evaluators + 1)
+        )
+        self.cell_starts = np.searchsorted(layout.cell_object, np.arange(layout.n_objects + 1))
+        self.usual_pattern = np.bincount(layout.pattern).argmax()
+        self.unusual_rows = np.flatnonzero(layout.pattern != self.usual_pattern)
+
+
+class System:
+    """Q as an operator, at given covariances. `evaluators=None` stands for no evaluator effects."""
+
+    def __init__(self, links: Links, noise: np.ndarray, evaluators: np.ndarray | None) -> None:
+        self.links, self.layout = links, links.layout
+        layout, both = self.layout, self.layout.observed[:, None] & self.layout.observed[:, :, None]
+        self.precision = np.linalg.inv(np.where(both, noise, np.eye(len(noise)))) * both
+        self.sheet_precision = self.precision[layout.sheet_pattern]
+        self.cell_precision = self.precision[layout.cell_pattern]
+        summed = links.sheet_count[:, None, None] * self.sheet_precision
+        self.evaluator_precision = summed = sum_by(
+            summed, layout.sheet_evaluator, layout.n_evaluators
+        )
+        self.evaluator_covariance = covariance = (
+            np.zeros_like(summed)
+            if evaluators is None
+            else np.linalg.inv(np.linalg.inv(evaluators) + summed)
+        )
+        # The share of an evaluator's mean residual that is not taken for the evaluator's effect.
+        self.kept = np.eye(len(noise)) - summed @ covariance
+        self.total = (self.kept @ summed).sum(axis=0)  # Σ_jl Q_jl
+        self.cell_overlap = _sandwiched_sums(self.cell_precision, links.squares[1], covariance)
+        own = links.cell_count[:, None, None] * self.cell_precision - self.cell_overlap
+        self.diagonal = sum_by(own, layout.cell_object, layout.n_objects)  # Q_jj
+        gains = covariance[layout.sheet_evaluator] @ self.sheet_precision
+        self._to_evaluators = block_rows(gains, links.sheet_starts)
+        self._to_objects = block_rows(self.cell_precision, links.cell_starts)
+
+    def whiten(self, residual: np.ndarray) -> np.ndarray:
+        """P_r residual_r for each row. Missing items may hold any finite number."""
+        result, rows = residual @ self.precision[self.links.usual_pattern], self.links.unusual_rows
+        result[rows] = matvec(self.precision[self.layout.pattern[rows]], residual[rows])
+        return result
+
+    def evaluator_means(self, residual: np.ndarray) -> np.ndarray:
+        """The evaluator effects that best explain the rows' residuals: V_i Σ_r P_r residual_r."""
+        sheets = sum_by(residual, self.layout.sheet, len(self.sheet_precision))
+        return (self._to_evaluators @ sheets.ravel()).reshape(-1, residual.shape[1])
+
+    def less_evaluators(self, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The evaluator effects, and what is left of each row's residual, whitened."""
+        effects = self.evaluator_means(residual)
+        return effects, self.whiten(residual - effects.take(self.layout.evaluator, axis=0))
+
+    def data_terms(self, values: np.ndarray) -> tuple[np.ndarray, float]:
+        """b and c."""
+        _, pulled = self.less_evaluators(values)
+        return sum_by(pulled, self.layout.object, self.layout.n_objects), float(
+            np.vdot(pulled, values)
+        )
+
+    def multiply(self, scores: np.ndarray) -> np.ndarray:
+        """Q s."""
+        links, n_items = self.links, scores.shape[1]
+        effects = (self._to_evaluators @ (links.sheet_objects @ scores).ravel()).reshape(
+            -1, n_items
+        )
+        cells = links.cell_count[:, None] * scores[self.layout.cell_object]
+        cells -= links.cell_evaluators @ effects
+        return (self._to_objects @ cells.ravel()).reshape(-1, n_items)
+
+    def spread(self, object_covariance: np.ndarray) -> np.ndarray:
+        """The covariance of Σ_r P_r s_r for each evaluator, were the scores independent."""
+        sheets = _sandwiched_sums(self.sheet_precision, self.links.squares[0], object_covariance)
+        return sum_by(sheets, self.layout.sheet_evaluator, self.layout.n_evaluators)
+
+    def solve(
+        self, prior: np.ndarray, right: np.ndarray, start: np.ndarray, reduction: float = 0.0
+    ) -> tuple[np.ndarray, bool]:
+        """Minimise sᵀQs - 2 rightᵀs + Σ_j d_jᵀ prior d_j over s_j = m + d_j.
+
+        Returns the unknowns, m above the d_j, and whether conjugate gradients converged. A positive
+        `reduction` stops as soon as the squared residual has fallen by that factor.
+        """
+        # In a training fold, nobody may have answered an item.
+        total = self.total + 1e-12 * np.diag(np.diagonal(self.total) + 1)
+        preconditioner = np.linalg.inv(np.concatenate([total[None], self.diagonal + prior]))
+
+        def apply(unknowns: np.ndarray) -> np.ndarray:
+            image = self.multiply(scores_of(unknowns))
+            return np.concatenate([image.sum(axis=0, keepdims=True), image + unknowns[1:] @ prior])
+
+        right = np.concatenate([right.sum(axis=0, keepdims=True), right])
+        unknowns, residual = start, right - apply(start)
+        direction = matvec(preconditioner, residual)
+        size = np.vdot(residual, direction)
+        rounding = 1e-26 * np.vdot(right, matvec(preconditioner, right))
+        goal = _SQUARED_TOLERANCE + rounding + reduction * size
+        for _ in range(_MOST_ITERATIONS):
+            if size <= goal:
+                break
+            image = apply(direction)
+            length = size / np.vdot(direction, image)
+            unknowns, residual = unknowns + length * direction, residual - length * image
+            scaled = matvec(preconditioner, residual)
+            size, previous = np.vdot(residual, scaled), size
+            direction = scaled + size / previous * direction
+        return unknowns, bool(size <= goal)
+
+
+def scores_of(unknowns: np.ndarray) -> np.ndarray:
+    """The scores, from the item means (the first row) and each object's deviation from them."""
+    return unknowns[0] + unknowns[1:]
+
+
+def prior_precision(precisions: Any, n_items: int) -> Any:
+    """Λ: one precision for the object effect, common to all items, and one for the rest."""
+    common = np.full((n_items, n_items), 1 / n_items)
+    pair = precisions[..., None, None]
+    return pair[..., 0, :, :] * common + pair[..., 1, :, :] * (np.eye(n_items) - common)
+
+
+def matvec(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
+    """A v for each matrix and vector of a stack."""
+    return np.einsum("...ab,...b->...a", matrix, vector)
+
+
+def block_rows(blocks: np.ndarray, starts: np.ndarray) -> Any:
+    """The sparse matrix with each block in its own column, and a new row at each of `starts`."""
+    shape = (len(starts) - 1) * blocks.shape[1], len(blocks) * blocks.shape[1]
+    return scipy.sparse.bsr_array((blocks, np.arange(len(blocks)), starts), shape=shape)
+
+
+def _sandwiched_sums(outer: np.ndarray, weights: Any, inner: np.ndarray) -> np.ndarray:
+    """outer_a (Σ_b weights_ab inner_b) outer_a."""
+    return outer @ (weights @ inner.reshape(len(inner), -1)).reshape(outer.shape) @ outer

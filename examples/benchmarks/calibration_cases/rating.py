@@ -1,0 +1,45 @@
+"""Ten evaluators rate four of six objects on two items, with gaps and one repeated pair."""
+
+import numpy as np
+import pandas as pd
+
+from bayesreg.inference import Target
+from bayesreg.rating import Prior, posterior
+from bayesreg.rating.ratings import Ratings
+from bayesreg.rating.solution import Settings
+
+PRIOR = Prior(
+    mean_sd=1.0, object_sd=0.7, interaction_sd=0.5, evaluator_sd=0.7, center=3.0, scale=2.0
+)
+N_EVALUATORS, N_OBJECTS = 10, 6
+EVALUATOR = np.r_[np.repeat(np.arange(N_EVALUATORS), 4), 0]
+OBJECT = np.r_[(EVALUATOR[:-1] + np.tile([0, 1, 2, 4], N_EVALUATORS)) % N_OBJECTS, 0]
+
+
+def replicate(rng: np.random.Generator) -> tuple[dict[str, np.ndarray], Target]:
+    truth = {
+        "object_sd": abs(rng.normal(0, PRIOR.object_sd)),
+        "interaction_sd": abs(rng.normal(0, PRIOR.interaction_sd)),
+    }
+    interactions = rng.normal(0, truth["interaction_sd"], (N_OBJECTS, 2))
+    truth["scores"] = PRIOR.center + PRIOR.scale * (
+        rng.normal(0, PRIOR.mean_sd, 2)
+        + rng.normal(0, truth["object_sd"], (N_OBJECTS, 1))
+        + interactions
+        - interactions.mean(axis=1, keepdims=True)
+    )
+    values = truth["scores"][OBJECT]
+    for name, owner in ("evaluator", EVALUATOR), ("noise", np.arange(len(OBJECT))):
+        sd = PRIOR.scale * np.abs(rng.normal(0, getattr(PRIOR, f"{name}_sd"), 2))
+        correlation = 2 * rng.beta(PRIOR.concentration, PRIOR.concentration) - 1  # LKJ, for two
+        truth |= {f"{name}_sd": sd, f"{name}_correlation": np.array([correlation])}
+        draws = rng.multivariate_normal(
+            [0, 0], [[1, correlation], [correlation, 1]], owner.max() + 1
+        )
+        values = values + sd * draws[owner]
+    values[[3, 17], 0] = values[[8, 30], 1] = np.nan
+
+    ratings = Ratings(EVALUATOR, OBJECT, values, N_EVALUATORS, N_OBJECTS)
+    labels = pd.RangeIndex(len(values)), pd.RangeIndex(N_OBJECTS), pd.Index(["a", "b"])
+    settings = Settings("cp", True, None, None, 100, 1e-3, None, False)
+    return truth, posterior.target(ratings, labels, settings, PRIOR)
