@@ -14,14 +14,25 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from bayesreg.core import run_in_slices
-from bayesreg.subset.criteria import score
+from bayesreg.subset import side_by_side
+from bayesreg.subset.compilation import jit_small
+from bayesreg.subset.criteria import score, subset_columns
 from bayesreg.subset.problem import Problem
 from bayesreg.subset.replica_exchange import FORBIDDEN
 
-__all__ = ["Landscape", "distinct", "energy", "repeat"]
+__all__ = ["Landscape", "distinct", "energy", "on_device", "repeat"]
 
-_BATCH = 1024
+_BATCH = 512
 _REGISTERED = 1000
+
+
+def on_device(problem: Problem, size: int) -> Problem:
+    """Return the problem as `energy` takes it for this size."""
+    width = problem.settings.max_columns(size + size % 2)
+    if problem.train is not None and width <= side_by_side.MOST_COLUMNS:
+        train, test = map(side_by_side.interleave, (problem.train, problem.test))
+        problem = problem._replace(train=train, test=test)
+    return jax.device_put(problem)
 
 
 def energy(
@@ -30,10 +41,14 @@ def energy(
     """Score subsets of the free variables. The position after the last one stands for none."""
     variables = jnp.append(problem.free, len(problem.columns) - 1)[subsets]
     forced = jnp.broadcast_to(problem.forced[:, None], (len(problem.forced), subsets.shape[1]))
-    return score(problem, jnp.concatenate([forced, variables]), criterion)
+    variables = jnp.concatenate([forced, variables])
+    if criterion == "cv" and problem.train.ndim == 2:
+        columns = subset_columns(problem, variables)
+        return side_by_side.cv_error(problem.train, problem.test, len(problem.gram), columns)
+    return score(problem, variables, criterion)
 
 
-_compiled_energy = jax.jit(energy, static_argnames="criterion")
+_compiled_energy = jit_small(energy, static_argnames="criterion")
 
 
 def distinct(subsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -7,12 +7,11 @@ shares the remaining count, C(p, k) less the known ones, among the other draws.
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from scipy.special import logsumexp
 
 from bayesreg.core import float64
-from bayesreg.subset.landscape import Landscape, distinct
+from bayesreg.subset.landscape import Landscape, distinct, on_device
 from bayesreg.subset.multiple_histogram import log_rate, solve
 from bayesreg.subset.problem import Problem
 from bayesreg.subset.replica_exchange import FORBIDDEN
@@ -81,7 +80,8 @@ def histogram(
 
     Values beyond stated ``edges`` are counted in the outermost bins.
     """
-    size, problem = chains.subsets.shape[1] + len(problem.forced), jax.device_put(problem)
+    size = chains.subsets.shape[1] + len(problem.forced)
+    problem = on_device(problem, size)
     values = np.column_stack(
         [Landscape(problem, size, name).score(chains.subsets) for name in criteria]
     )

@@ -4,14 +4,13 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
-import jax
 import numpy as np
 from scipy.special import logsumexp
 
 from bayesreg.core import Progress, float64, require_memory
 from bayesreg.subset.checkpoint import run_chunks
 from bayesreg.subset.diagnostics import Chains
-from bayesreg.subset.landscape import Landscape
+from bayesreg.subset.landscape import Landscape, on_device
 from bayesreg.subset.problem import Problem
 from bayesreg.subset.replica_exchange import FORBIDDEN
 from bayesreg.subset.results import SAMPLE_SIZE, SizeResult, empty_result
@@ -41,22 +40,24 @@ def sample_sizes(
     if not len(sizes):
         return {}
     draws = KEPT_DRAWS * options.n_chains * options.n_temperatures
+    matrices = sum(part.nbytes for part in problem[:3] if part is not None)
     require_memory(
-        draws * sum(4 * size + 24 for size in sizes) + draws * (80 * max(sizes) + 200),
+        3 * matrices
+        + draws * sum(4 * size + 24 for size in sizes)
+        + draws * (80 * max(sizes) + 200),
         f"sampling {len(sizes)} size(s) with {options.n_chains * options.n_temperatures} replicas",
         "lower n_chains, n_temperatures or max_size",
     )
+    settings = {"options": options, "n_best": n_best, "probabilities": probabilities, "seed": seed}
     with Progress(len(sizes), "Replica exchange", progress) as bar:
-        tally = _Tally(bar)
-        settings = {"options": options, "n_best": n_best, "probabilities": probabilities}
 
         def merge(total: Sampled, part: Sampled) -> Sampled:
-            for size in part:
-                tally.report(size, 1)
+            bar.update(1 - shown.pop(min(part), 0))  # what another process could not show
             return total | part
 
+        shown: dict[int, float] = {}
         sampled: Sampled = run_chunks(
-            partial(_task, problem, tally, seed=seed, **settings),
+            partial(_task, problem, bar, shown, **settings),
             sorted(map(int, sizes), reverse=True),  # the longest first, to end together
             merge,
             {},
@@ -83,7 +84,7 @@ def sample_size(
 
     Probabilities come from the free energy, so under another criterion they take a second ladder.
     """
-    problem = jax.device_put(problem)
+    problem = on_device(problem, size)
     criteria = [problem.settings.criterion]
     if probabilities and criteria != ["free_energy"]:
         criteria.append("free_energy")
@@ -140,21 +141,11 @@ def _with_posterior(
         )
 
 
-class _Tally:
-    """Passes each size's share done to a bar. A copy sent to another process has no bar."""
+def _task(
+    problem: Problem, bar: Progress, shown: dict[int, float], size: int, **settings: Any
+) -> Sampled:
+    def report(share: float) -> None:
+        bar.update(share - shown.get(size, 0))
+        shown[size] = share
 
-    def __init__(self, bar: Progress | None = None) -> None:
-        self._bar = bar
-        self._shares: dict[int, float] = {}
-
-    def report(self, size: int, share: float) -> None:
-        if self._bar is not None:
-            self._bar.update(share - self._shares.get(size, 0))
-            self._shares[size] = share
-
-    def __reduce__(self) -> tuple[type, tuple[()]]:
-        return _Tally, ()
-
-
-def _task(problem: Problem, tally: _Tally, size: int, **settings: Any) -> Sampled:
-    return {size: sample_size(problem, size, report=partial(tally.report, size), **settings)}
+    return {size: sample_size(problem, size, report=report, **settings)}

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from bayesreg.subset import replica_exchange
+from bayesreg.subset.compilation import jit_small
 from bayesreg.subset.diagnostics import Trace, has_mixed_well
 from bayesreg.subset.ladder import fit_ladder
 from bayesreg.subset.landscape import Landscape, energy, repeat
@@ -35,7 +36,7 @@ class Tempered(NamedTuple):
     trace: Trace
 
 
-@partial(jax.jit, static_argnames="criterion")
+@partial(jit_small, static_argnames="criterion")
 def _segment(
     problem: Problem, criterion: str, ladder: Ladder, state: State, uniforms: jax.Array
 ) -> tuple[State, Record]:
