@@ -12,6 +12,7 @@ from bayesreg.core.checks import (
     check_seed,
     warn,
 )
+from bayesreg.core.compiling import quick_jit
 from bayesreg.core.design import Design
 from bayesreg.core.folds import make_folds
 from bayesreg.core.frames import fill_like
@@ -34,6 +35,7 @@ from bayesreg.core.tables import (
     read_responses,
     read_row_values,
     read_table,
+    rows_of,
 )
 
 __all__ = [
@@ -60,6 +62,7 @@ __all__ = [
     "padded_size",
     "parallel_imap",
     "parallel_map",
+    "quick_jit",
     "read_label_table",
     "read_labels",
     "read_predictors",
@@ -67,6 +70,7 @@ __all__ = [
     "read_row_values",
     "read_table",
     "require_memory",
+    "rows_of",
     "run_in_slices",
     "warn",
     "warn_degenerate",

@@ -126,11 +126,12 @@ def decode(node: Any, arrays: Callable[[int], np.ndarray]) -> Any:
         return _COLLECTIONS[tag](parts)
     if tag in _TEXTS:
         return _TEXTS[tag][1](parts[0])
-    return _put_together(tag, parts)
+    return _put_together([tag, *parts])
 
 
-def _put_together(tag: str, parts: list[Any]) -> Any:
-    match tag, *parts:
+def _put_together(entry: list[Any]) -> Any:
+    tag = entry[0]
+    match entry:
         case "dict", *flat:
             return dict(zip(flat[::2], flat[1::2], strict=True))
         case "estimator", module, name, state:

@@ -102,7 +102,7 @@ def _from_polars(column: Any) -> pd.Series:
 
 def _to_numpy(table: Any, role: str) -> np.ndarray:
     if isinstance(table, np.ma.MaskedArray):
-        return table.astype(float if table.dtype.kind in "biuf" else object).filled(np.nan)
+        return np.ma.filled(table.astype(float if table.dtype.kind in "biuf" else object), np.nan)
     try:
         values = np.asarray(table)
     except ValueError as error:

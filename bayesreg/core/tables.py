@@ -23,6 +23,7 @@ __all__ = [
     "read_row_values",
     "read_table",
     "require_rows",
+    "rows_of",
     "training_responses",
 ]
 
@@ -120,6 +121,14 @@ def read_responses(estimator: Any, y: Any, X: Any = None, role: str = "y") -> np
         check_aligned(as_frame(X, "X"), frame)
     _check_response_names(estimator.responses_, frame)
     return numeric_matrix(frame)
+
+
+def rows_of(X: Any) -> Table:
+    """All rows of X and none of its columns, for `read_row_values` after a fit."""
+    frame = as_frame(X, "X")
+    index, nothing = frame.data.index, np.empty((len(frame.data), 0))
+    rows = np.arange(len(index))
+    return Table(nothing, nothing, rows, len(index), index, index if frame.indexed else None)
 
 
 def read_row_values(values: Any, name: str, table: Any, *, numeric: bool = True) -> Any:

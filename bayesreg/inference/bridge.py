@@ -52,7 +52,7 @@ class Path:
             return self.density.join(moved), log_jacobian
 
         n_components = len(sites[self.component_sites[0]])
-        orders = np.array(list(itertools.permutations(range(n_components))))
+        orders = jnp.array(list(itertools.permutations(range(n_components))))
         copies, log_jacobians = jax.vmap(relabel)(orders)
         return copies, jax.nn.log_softmax(self.gaussian.log_prob(copies) - log_jacobians)
 

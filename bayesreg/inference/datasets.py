@@ -28,7 +28,7 @@ def to_arviz(
         import arviz
     import xarray
 
-    datasets = {}
+    datasets: dict[str, Any] = {}
     for group, arrays in groups.items():
         leading = [] if group in _WITHOUT_DRAWS else ["chain", "draw"]
         variables = {}

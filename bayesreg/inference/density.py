@@ -31,7 +31,7 @@ class Staged:
         traced = [isinstance(leaf, np.ndarray | np.floating | jax.Array | float) for leaf in leaves]
         pairs = list(zip(leaves, traced, strict=True))
         self.arrays = [jnp.asarray(leaf) if is_traced else None for leaf, is_traced in pairs]
-        self.static = (tree, tuple(None if is_traced else leaf for leaf, is_traced in pairs))
+        self.static: Any = (tree, tuple(None if is_traced else leaf for leaf, is_traced in pairs))
 
     def __call__(self, *args: Any) -> Any:
         tree, constants = self.static

@@ -73,8 +73,8 @@ def sampled_free_energy(target: Target, options: Options) -> FreeEnergy:
         # About as many gradients again as the chains took.
         gradients = max(2 * draws.statistics.get("n_steps", np.zeros(1)).sum(), 50 * len(held))
         n_levels = max(int(gradients / (2 * _PARTICLES * bridge.LEAPFROG_STEPS)), 100)
-        works = _temper(path, pilot, starts, n_levels, rng, options.progress)
-        log_evidence, error = bridge.bennett(*works, min(_PARTICLES, n_effective))
+        forward, backward = _temper(path, pilot, starts, n_levels, rng, options.progress)
+        log_evidence, error = bridge.bennett(forward, backward, min(_PARTICLES, n_effective))
         if error < result.standard_error:
             result = FreeEnergy(-log_evidence, error, result.variational_bound, "tempered bridge")
     if not result.standard_error <= _POOR_ERROR:
