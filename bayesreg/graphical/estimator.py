@@ -7,8 +7,9 @@ import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from bayesreg.core import Regressor, check_number, fit_method, read_predictors, read_table
+from bayesreg.graphical.arguments import Settings, check_settings
 from bayesreg.graphical.chordal import Sequence
-from bayesreg.graphical.fitting import Settings, check_settings, fit_table
+from bayesreg.graphical.fitting import fit_table
 from bayesreg.graphical.graphs import to_networkx
 from bayesreg.graphical.likelihood import Params
 from bayesreg.graphical.prior import Prior
@@ -41,6 +42,8 @@ class GraphicalRegression(PosteriorMixin, Regressor):
     start_graph : networkx.Graph, adjacency matrix or "hubs", optional
         Where a search starts. By default only the columns of each categorical variable are joined.
         "hubs" joins a few columns to all others, which suits predictors with common factors.
+    n_bootstrap : int, default 0
+        The number of resamples of the rows.
     min_residual : float or "auto", default "auto"
         The search on SSE stops rather than leave less than this share of the total sum of squares.
         "auto" is 0.01 if there are enough predictors to fit y exactly, and otherwise 0.
@@ -50,8 +53,6 @@ class GraphicalRegression(PosteriorMixin, Regressor):
         The source of standard errors. "formula" is the paper's equation (14). "auto" is the
         bootstrap if there is one, the formula on a complete graph, where it is exact, and
         otherwise the jackknife.
-    n_bootstrap : int, default 0
-        The number of resamples of the rows.
     bootstrap : {"fixed", "search"}, default "fixed"
         Whether resamples keep the fitted graph, or repeat the search from its start.
     progress : bool or "auto", default "auto"
@@ -106,14 +107,14 @@ class GraphicalRegression(PosteriorMixin, Regressor):
     def __init__(
         self,
         graph: Any = "bic",
-        *,
         edge_penalty: float = 0.0,
         max_clique: int | str = "auto",
         start_graph: Any = None,
+        n_bootstrap: int = 0,
+        *,
         min_residual: float | str = "auto",
         max_iter: int = 100_000,
         covariance: str = "auto",
-        n_bootstrap: int = 0,
         bootstrap: str = "fixed",
         progress: bool | str = "auto",
         n_jobs: int | None = None,

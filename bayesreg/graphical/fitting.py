@@ -11,14 +11,13 @@ from bayesreg.core import (
     Design,
     Progress,
     Scaling,
-    check_choice,
-    check_number,
     check_seed,
     require_memory,
     warn,
     warn_degenerate,
 )
 from bayesreg.core.checks import listed
+from bayesreg.graphical.arguments import Settings
 from bayesreg.graphical.bootstrap import Resampling, bootstrap
 from bayesreg.graphical.chordal import Sequence, pad
 from bayesreg.graphical.columns import Columns, count_distinct, find_columns, unit_scaling
@@ -26,28 +25,11 @@ from bayesreg.graphical.graphs import check_cliques, level_graph, read_graph, se
 from bayesreg.graphical.search import Found, Search, hub_graph, search_graph
 from bayesreg.graphical.variance import Estimate, estimate
 
-__all__ = ["Fit", "Settings", "check_settings", "fit_table"]
+__all__ = ["Fit", "fit_table"]
 
 Floats = NDArray[np.float64]
 
 _LEAST_RESIDUAL = 0.01
-
-
-class Settings(NamedTuple):
-    """The arguments of `GraphicalRegression`."""
-
-    graph: Any
-    edge_penalty: float
-    max_clique: Any
-    start_graph: Any
-    min_residual: Any
-    max_iter: int
-    covariance: str
-    n_bootstrap: int
-    bootstrap: str
-    progress: bool | str
-    n_jobs: int | None
-    random_state: Any
 
 
 class Fit(NamedTuple):
@@ -77,32 +59,6 @@ class _Problem(NamedTuple):
     columns: Columns
     design: Design
     n_distinct: int
-
-
-def check_settings(settings: Settings) -> None:
-    """Raise for an argument that is wrong whatever the data."""
-    searching = isinstance(settings.graph, str)
-    if searching and settings.graph not in ("bic", "sse"):
-        raise ValueError(
-            "graph must be 'bic', 'sse', a networkx graph or an adjacency matrix; got "
-            f"{settings.graph!r}."
-        )
-    if isinstance(settings.start_graph, str):
-        check_choice("start_graph, unless it is a graph,", settings.start_graph, ("hubs", None))
-    check_number("edge_penalty", settings.edge_penalty, minimum=0)
-    check_number("max_clique", settings.max_clique, minimum=1, integer=True, words=("auto",))
-    check_number("min_residual", settings.min_residual, minimum=0, maximum=1, words=("auto",))
-    check_number("max_iter", settings.max_iter, minimum=1, integer=True)
-    check_choice("covariance", settings.covariance, ("auto", "formula", "jackknife", "bootstrap"))
-    check_number("n_bootstrap", settings.n_bootstrap, minimum=0, integer=True)
-    check_choice("bootstrap", settings.bootstrap, ("fixed", "search"))
-    if settings.n_bootstrap < 2 and (settings.n_bootstrap or settings.covariance == "bootstrap"):
-        raise ValueError("A bootstrap needs n_bootstrap of at least 2; 1000 is usual.")
-    if not searching and (settings.bootstrap == "search" or settings.start_graph is not None):
-        raise ValueError(
-            "start_graph and bootstrap='search' belong to a search: they need graph='bic' or "
-            "graph='sse', and a graph was given."
-        )
 
 
 def fit_table(X: Floats, y: Floats, design: Design, settings: Settings) -> Fit:

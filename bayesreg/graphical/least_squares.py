@@ -12,8 +12,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, ArrayLike, Float, Int
+
+from bayesreg.graphical.inversion import invert
 
 __all__ = [
     "SINGULAR",
@@ -72,10 +73,9 @@ def invert_blocks(
     else:
         gram = (X.T @ X)[members[:, :, None], members[:, None, :]]
     real = (members >= 0)[:, :, None] & (members >= 0)[:, None, :]
-    identity = jnp.broadcast_to(jnp.eye(width, dtype=X.dtype), gram.shape)
-    gram = jnp.where(real, gram, identity)
-    inverse = cho_solve((jnp.linalg.cholesky(gram), True), identity)
-    inflation = jnp.diagonal(inverse * gram, axis1=1, axis2=2).max(axis=1)
+    gram = jnp.where(real, gram, jnp.eye(width, dtype=X.dtype))
+    inverse = invert(gram)
+    inflation = jnp.abs(jnp.diagonal(inverse * gram, axis1=1, axis2=2)).max(axis=1)
     unexplained = jnp.where(jnp.isfinite(inverse).all(axis=(1, 2)), 1 / inflation, 0)
     return Blocks(members, sign, jnp.where(real, inverse, 0), unexplained)
 

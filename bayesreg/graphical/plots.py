@@ -79,14 +79,17 @@ def plot_graph(
     for members, color, marker, marker_area, label in groups:
         style: dict[str, Any] = {"edgecolors": "white", "linewidths": 0.5, "label": label}
         x, y = points[members].T
-        ax.scatter(x, y, marker_area, color, marker=marker, zorder=2 + (color != GREY), **style)
+        ax.scatter(
+            x, y, marker_area, color, marker=marker, zorder=2 if color == GREY else 4, **style
+        )
     ax.set(xlim=(-1.15, 1.15), ylim=(-1.1, 1.1))
     ax.set_axis_off()
     ax.legend(loc="upper center", bbox_to_anchor=(0.5, 0), ncols=3, frameon=False, fontsize="small")
 
     order = _by_significance(table)
     named = order if size <= max_labels else order[(positive | negative)[order]][:max_labels]
-    _label(ax, points[named], table.index[named])
+    marked = points[positive | negative]
+    _label(ax, points[named], table.index[named], np.vstack([points[named], marked]))
     return ax
 
 
@@ -202,14 +205,14 @@ def _layout(graph: nx.Graph) -> NDArray[np.float64]:
     return points / np.maximum(np.abs(points).max(axis=0), 0.5 * np.abs(points).max())
 
 
-def _label(ax: "Axes", points: NDArray[np.float64], names: Any) -> None:
-    """Put each name on the side of its node where it covers least of the other names and nodes."""
-    centres = ax.transData.transform(points) * 72 / ax.figure.dpi
-    taken = [np.r_[centre, 5, 5] for centre in centres]  # middle and half-size, in points
+def _label(ax: "Axes", points: NDArray[np.float64], names: Any, avoid: NDArray) -> None:
+    """Put each name on the side of its node where it covers least of `avoid` and other names."""
+    centres, others = (ax.transData.transform(p) * 72 / ax.figure.dpi for p in (points, avoid))
+    taken = [np.r_[centre, 5, 5] for centre in others]  # middle and half-size, in points
     sides = np.array([(0, 1), (0, -1), (1, 0), (-1, 0), (1, 1), (-1, 1), (1, -1), (-1, -1)])
     for point, centre, name in zip(points, centres, names, strict=True):
         half = np.array([2.7 * len(name) + 1, 5])
-        offsets, boxes = sides * (half + 6), np.array(taken)
+        offsets, boxes = np.vstack([sides * (half + gap) for gap in (7, 18)]), np.array(taken)
         overlap = half + boxes[:, 2:] - np.abs((centre + offsets)[:, None] - boxes[:, :2])
         offset = offsets[np.maximum(overlap, 0).prod(axis=2).sum(axis=1).argmin()]
         taken.append(np.r_[centre + offset, half])
@@ -222,4 +225,5 @@ def _label(ax: "Axes", points: NDArray[np.float64], names: Any) -> None:
             va="center",
             fontsize=8,
             bbox={"facecolor": "white", "alpha": 0.75, "linewidth": 0, "pad": 0.6},
+            arrowprops={"arrowstyle": "-", "linewidth": 0.6, "shrinkA": 0, "shrinkB": 2},
         )

@@ -5,11 +5,13 @@ and b on S. A block holds S, padded with the identity, then a and b. Columns and
 unit length, so the Gram matrix is the correlation matrix.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import cho_solve
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
+from bayesreg.graphical.inversion import invert
 from bayesreg.graphical.least_squares import SINGULAR
 
 __all__ = ["best_bridge", "coef_updates", "log_det_updates", "marginal_log_det_updates"]
@@ -18,30 +20,36 @@ __all__ = ["best_bridge", "coef_updates", "log_det_updates", "marginal_log_det_u
 _FLOOR = 100 * SINGULAR
 
 
-def _regress_ends(
-    block: Float[Array, "width width"],
-) -> tuple[Float[Array, "width 2"], Float[Array, "2 2"], Array]:
-    """Return the contrasts that give the residuals of a and b on S, and the residuals' Gram matrix.
+class _Ends(NamedTuple):
+    """The residuals of a and b on S, and whether S, a and b together are nonsingular."""
 
-    The last value says whether S, a and b together are nonsingular.
-    """
-    slopes = cho_solve((jnp.linalg.cholesky(block[:-2, :-2]), True), block[:-2, -2:])
-    contrasts = jnp.vstack([-slopes, jnp.eye(2, dtype=block.dtype)])
-    schur = block[-2:] @ contrasts
-    determinant = schur[0, 0] * schur[1, 1] - schur[0, 1] ** 2
-    regular = (determinant > _FLOOR * jnp.diag(schur).max()) & (jnp.diag(schur).min() > _FLOOR)
-    return contrasts, schur, regular
+    contrasts: Float[Array, "moves width 2"]  # the residuals as combinations of the columns
+    variance: Float[Array, "moves 2"]
+    covariance: Float[Array, "moves 1"]
+    regular: Bool[Array, " moves"]
+
+
+def _regress_ends(blocks: Float[Array, "moves width width"]) -> _Ends:
+    slopes = invert(blocks[:, :-2, :-2]) @ blocks[:, :-2, -2:]
+    ends = jnp.broadcast_to(jnp.eye(2, dtype=blocks.dtype), (len(blocks), 2, 2))
+    contrasts = jnp.concatenate([-slopes, ends], axis=1)
+    # As a quadratic form it feels the slopes' rounding errors only to second order.
+    schur = contrasts.mT @ blocks @ contrasts
+    variance, covariance = jnp.diagonal(schur, axis1=1, axis2=2), schur[:, 0, 1:]
+    left = variance - covariance**2 / variance[:, ::-1]
+    return _Ends(
+        contrasts, variance, covariance, (jnp.minimum(left, variance) > _FLOOR).all(axis=1)
+    )
 
 
 @jax.jit
-@jax.vmap
-def log_det_updates(block: Float[Array, "width width"]) -> Float[Array, ""]:
+def log_det_updates(blocks: Float[Array, "moves width width"]) -> Float[Array, " moves"]:
     """Return log(1 - r^2) for the partial correlation r of a and b given S, or NaN if singular.
 
     Adding the edge changes the Gaussian deviance of X by n times this.
     """
-    _, schur, regular = _regress_ends(block)
-    return jnp.where(regular, jnp.log1p(-(schur[0, 1] ** 2) / (schur[0, 0] * schur[1, 1])), jnp.nan)
+    _, variance, covariance, regular = _regress_ends(blocks)
+    return jnp.where(regular, jnp.log1p(-(covariance[:, 0] ** 2) / variance.prod(axis=1)), jnp.nan)
 
 
 @jax.jit
@@ -51,22 +59,21 @@ def marginal_log_det_updates(gram: Float[Array, "nodes nodes"]) -> Float[Array, 
 
 
 @jax.jit
-@jax.vmap
 def coef_updates(
-    block: Float[Array, "width width"], moments: Float[Array, " width"]
-) -> tuple[Float[Array, " width"], Float[Array, ""]]:
+    blocks: Float[Array, "moves width width"], moments: Float[Array, "moves width"]
+) -> tuple[Float[Array, "moves width"], Float[Array, " moves"]]:
     """Return the edge's change to the coefficients of S, a and b, given X'y on those columns.
 
     The fitted values change by (P_Sab + P_S - P_Sa - P_Sb) y. The second value is the squared
     length of that change, or NaN if the clique is singular.
     """
-    contrasts, schur, regular = _regress_ends(block)
-    variance, covariance = jnp.diag(schur), schur[0, 1]
-    alone = moments @ contrasts / variance
+    contrasts, variance, covariance, regular = _regress_ends(blocks)
+    products = (moments[:, :, None] * contrasts).sum(axis=1)
     # The slopes of y on both residuals, less its slopes on each alone.
-    shift = covariance * (covariance * alone - (variance * alone)[::-1])
-    shift /= variance.prod() - covariance**2
-    return contrasts @ shift, jnp.where(regular, shift @ schur @ shift, jnp.nan)
+    shift = covariance * (covariance * products / variance - products[:, ::-1])
+    shift /= variance.prod(axis=1, keepdims=True) - covariance**2
+    length = (shift * (variance * shift + covariance * shift[:, ::-1])).sum(axis=1)
+    return (contrasts * shift[:, None]).sum(axis=2), jnp.where(regular, length, jnp.nan)
 
 
 @jax.jit
