@@ -16,8 +16,9 @@ from jaxtyping import Array, Float, Int
 from bayesreg.core import run_in_slices
 from bayesreg.subset import side_by_side
 from bayesreg.subset.compilation import jit_small
-from bayesreg.subset.criteria import score, subset_columns
+from bayesreg.subset.criteria import score_columns, subset_columns
 from bayesreg.subset.problem import Problem
+from bayesreg.subset.rational import fitted_free_energy
 from bayesreg.subset.replica_exchange import FORBIDDEN
 
 __all__ = ["Landscape", "distinct", "energy", "on_device", "repeat"]
@@ -42,10 +43,13 @@ def energy(
     variables = jnp.append(problem.free, len(problem.columns) - 1)[subsets]
     forced = jnp.broadcast_to(problem.forced[:, None], (len(problem.forced), subsets.shape[1]))
     variables = jnp.concatenate([forced, variables])
+    columns = subset_columns(problem, variables)
     if criterion == "cv" and problem.train.ndim == 2:
-        columns = subset_columns(problem, variables)
         return side_by_side.cv_error(problem.train, problem.test, len(problem.gram), columns)
-    return score(problem, variables, criterion)
+    fitted = criterion == "free_energy" and problem.settings.prior == "fitted"
+    if fitted and len(columns) <= side_by_side.MOST_COLUMNS:
+        return fitted_free_energy(problem, columns)
+    return score_columns(problem, columns, criterion)
 
 
 _compiled_energy = jit_small(energy, static_argnames="criterion")
