@@ -7,6 +7,8 @@ import pandas as pd
 import pytest
 from hypothesis import HealthCheck, settings
 
+METHODS = ("multivariate", "subset", "mixture", "rating", "graphical")
+
 matplotlib.use("Agg")
 settings.register_profile(
     "seeded",
@@ -17,6 +19,14 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Keep the tests of one method in one worker, where they share compiled programs."""
+    for item in items:
+        group = next((m for m in METHODS if m in item.nodeid), item.path.parent.name)
+        item.add_marker(pytest.mark.xdist_group(group))
 
 
 @pytest.fixture

@@ -158,8 +158,13 @@ def _refuse_text(column: pd.Series, title: str, cells: list[Any], other: str = "
     unreadable = [text for text in texts if not _parses(text)]
     # A word is likelier than a decimal comma to be what made the whole column text.
     words = [text for text in unreadable if not _DRESSED_NUMBER.fullmatch(text.strip())]
-    culprit = (words or unreadable or texts)[0]
-    if not unreadable:
+    spaces = [
+        cell for cell in column.dropna().unique() if isinstance(cell, str) and not cell.strip()
+    ]
+    culprit = (words or unreadable or spaces or texts)[0]
+    if not culprit.strip():
+        advice = f"That made text of the whole column: read the file with na_values=[{culprit!r}]"
+    elif not unreadable:
         advice = "Its numbers are stored as text: convert it with pandas.to_numeric"
     elif _BARE_NUMBER.fullmatch(culprit.strip()):
         advice = (
