@@ -12,6 +12,7 @@ from scipy.optimize import minimize_scalar
 from scipy.special import gammaln
 
 from bayesreg.core import Table, check_number, fit_scaling, require_memory
+from bayesreg.core.compiling import quick_jit
 from bayesreg.graphical.chordal import Sequence, pad
 from bayesreg.graphical.columns import Columns
 from bayesreg.graphical.graphs import check_cliques
@@ -107,7 +108,7 @@ def _checked(prior: Any) -> Prior:
     return prior
 
 
-@jax.jit
+@quick_jit
 def _inverse_gram(X: jax.Array, cliques: jax.Array, separators: jax.Array) -> jax.Array:
     return inverse_gram(invert_blocks(X, cliques, separators), X.shape[1])
 

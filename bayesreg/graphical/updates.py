@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from bayesreg.core.compiling import quick_jit
 from bayesreg.graphical.inversion import invert
 from bayesreg.graphical.least_squares import SINGULAR
 
@@ -42,7 +43,7 @@ def _regress_ends(blocks: Float[Array, "moves width width"]) -> _Ends:
     )
 
 
-@jax.jit
+@quick_jit
 def log_det_updates(blocks: Float[Array, "moves width width"]) -> Float[Array, " moves"]:
     """Return log(1 - r^2) for the partial correlation r of a and b given S, or NaN if singular.
 
@@ -52,13 +53,13 @@ def log_det_updates(blocks: Float[Array, "moves width width"]) -> Float[Array, "
     return jnp.where(regular, jnp.log1p(-(covariance[:, 0] ** 2) / variance.prod(axis=1)), jnp.nan)
 
 
-@jax.jit
+@quick_jit
 def marginal_log_det_updates(gram: Float[Array, "nodes nodes"]) -> Float[Array, "nodes nodes"]:
     """Return `log_det_updates` for all pairs with no common neighbour, infinite if singular."""
     return jnp.where(1 - gram**2 > _FLOOR, jnp.log1p(-(gram**2)), jnp.inf)
 
 
-@jax.jit
+@quick_jit
 def coef_updates(
     blocks: Float[Array, "moves width width"], moments: Float[Array, "moves width"]
 ) -> tuple[Float[Array, "moves width"], Float[Array, " moves"]]:
@@ -76,7 +77,7 @@ def coef_updates(
     return (contrasts * shift[:, None]).sum(axis=2), jnp.where(regular, length, jnp.nan)
 
 
-@jax.jit
+@quick_jit
 def best_bridge(
     gram: Float[Array, "nodes nodes"],
     moments: Float[Array, " nodes"],

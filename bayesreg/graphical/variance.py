@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from bayesreg.core.compiling import quick_jit
 from bayesreg.graphical.least_squares import Blocks, inverse_gram, invert_blocks, scatter
 
 __all__ = ["Estimate", "estimate"]
@@ -25,7 +26,7 @@ class Estimate(NamedTuple):
     partial_correlation: Float[Array, "predictors predictors"]
 
 
-@jax.jit
+@quick_jit
 def estimate(
     X: Float[Array, "rows predictors"],
     y: Float[Array, " rows"],
