@@ -113,7 +113,7 @@ def _newton(state: State, problem: Problem, size: int) -> Float[Array, " predict
     # The ridge keeps the step finite when the support's columns are dependent.
     ridge = 4 * size * jnp.finfo(gram.dtype).eps
 
-    def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def step(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         coef, slope, n_steps, n_whole = carry
         active = coef != 0
         hessian = jnp.where(jnp.outer(active, active), gram, 0)

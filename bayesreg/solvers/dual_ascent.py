@@ -155,7 +155,7 @@ def _loadings(problem: Problem) -> Float[Array, "p factors"]:
     covariance = problem.covariance
     scale = jnp.sqrt(jnp.diag(covariance) + jnp.diag(problem.penalty))[:, None]
 
-    def iterate(_: int, basis: tuple[Array, Array]) -> tuple[Array, Array]:
+    def iterate(_step: int, basis: tuple[Array, Array]) -> tuple[Array, Array]:
         vectors, values, _ = jnp.linalg.svd(covariance @ (basis[0] / scale) / scale, False)
         return vectors, values
 

@@ -42,6 +42,7 @@ def read_array(values: Any, name: str) -> Any:
 
 def read_weights(values: Any, name: str, shapes: list[tuple[int, ...]]) -> Any:
     """Return penalties or weights, which must be non-negative and have one of ``shapes``."""
+    array: Any
     if is_traced(values):
         array = jnp.asarray(values)
     else:

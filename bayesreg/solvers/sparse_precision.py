@@ -14,7 +14,7 @@ from bayesreg.solvers import dual_ascent
 from bayesreg.solvers.cholesky import invert, log_determinant
 from bayesreg.solvers.dual_ascent import Problem
 
-__all__ = ["Problem", "State", "init", "loop", "minimize", "penalty_matrix", "settle", "step"]
+__all__ = ["Problem", "State", "init", "loop", "minimize", "penalty_matrix", "settle"]
 
 
 class State(NamedTuple):
@@ -79,11 +79,6 @@ def loop(state: State, problem: Problem, tol: ArrayLike, max_steps: ArrayLike) -
     """Step until the duality gap is at most ``tol``, or ``max_steps`` more times."""
     ascent = dual_ascent.loop(state.ascent, problem, tol, max_steps)
     return settle(state._replace(ascent=ascent), problem)
-
-
-def step(state: State, problem: Problem) -> State:
-    """Take one step."""
-    return loop(state, problem, 0.0, 1)
 
 
 def minimize(

@@ -246,3 +246,14 @@ def test_gradients_match_finite_differences(x64):
             for step in (1e-6, -1e-6)
         )
         assert np.sum(gradient * direction) == pytest.approx((up - down) / 2e-6, rel=1e-5)
+
+
+def test_second_derivative_matches_the_closed_form_beside_infinite_penalties(x64):
+    def edge(penalty):
+        penalties = jnp.where(DISTANCE == 1, penalty, jnp.where(DISTANCE == 0, 0, jnp.inf))
+        return graphical_lasso(0.6**DISTANCE, penalties, tol=1e-20).precision[0, 1]
+
+    # On a chain the entry is -r / (1 - r^2), where r = 0.6 - penalty.
+    r = 0.5
+    expected = -2 * r * (3 + r**2) / (1 - r**2) ** 3
+    assert jax.jit(jax.hessian(edge))(0.1) == pytest.approx(expected, rel=1e-6)
