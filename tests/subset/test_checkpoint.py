@@ -1,0 +1,147 @@
+import subprocess
+import sys
+import textwrap
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from bayesreg.core import archive
+from bayesreg.subset import ReplicaExchange, SubsetRegression, enumeration, sampling, simulate
+from bayesreg.subset.checkpoint import fingerprint, run_chunks
+
+pytestmark = pytest.mark.filterwarnings("ignore::bayesreg.core.DataWarning")
+
+DATA = simulate(40, 30, coef=[1, -0.7, 0.3])
+
+
+def append(state, result):
+    return [*state, result]
+
+
+def run(path, function=abs, digest="one", n_chunks=8, **options):
+    chunks = list(range(n_chunks))
+    return run_chunks(function, chunks, append, [], fingerprint=digest, path=path, **options)
+
+
+def test_an_interrupted_run_resumes_where_it_stopped(tmp_path):
+    def interrupted(chunk):
+        if chunk == 5:
+            raise KeyboardInterrupt
+        return chunk
+
+    with pytest.raises(KeyboardInterrupt):
+        run(tmp_path / "run", interrupted, n_jobs=1)
+    assert run(tmp_path / "run", lambda chunk: -chunk, n_jobs=2) == [0, 1, 2, 3, 4, -5, -6, -7]
+    assert [file.name for file in tmp_path.iterdir()] == ["run"]
+
+
+def test_stages_share_a_file(tmp_path):
+    run(tmp_path / "run", stage="first")
+    assert run(tmp_path / "run", str, n_chunks=2, stage="second") == ["0", "1"]
+    assert run(tmp_path / "run", pytest.fail, stage="first") == list(range(8))
+
+
+def flip_a_byte(path):
+    content = bytearray(path.read_bytes())
+    content[60] ^= 0xFF
+    path.write_bytes(content)
+
+
+def write_newer(path):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(archive, "FORMAT_VERSION", archive.FORMAT_VERSION + 1)
+        archive.write_archive(path, "checkpoint", {})
+
+
+@pytest.mark.parametrize(
+    ("spoil", "options", "message"),
+    [
+        (lambda path: None, {"digest": "another"}, "other data or settings"),
+        (lambda path: None, {"n_chunks": 9}, "other chunks"),
+        (lambda path: path.write_bytes(path.read_bytes()[:-40]), {}, "damaged"),
+        (lambda path: path.write_bytes(b""), {}, "damaged"),
+        (lambda path: path.write_text("x,y\n1,2\n"), {}, "not a bayesreg checkpoint"),
+        (lambda path: archive.write_archive(path, "model", {}), {}, "not a checkpoint"),
+        (lambda path: archive.write_archive(path, "checkpoint", [1]), {}, "damaged"),
+        (flip_a_byte, {}, "damaged"),
+        (write_newer, {}, "newer"),
+    ],
+)
+def test_an_unusable_file_is_refused_and_left_alone(tmp_path, spoil, options, message):
+    path = tmp_path / "run"
+    run(path)
+    spoil(path)
+    before = path.read_bytes()
+    with pytest.raises(ValueError, match=message):
+        run(path, pytest.fail, **options)
+    assert path.read_bytes() == before
+
+
+def test_an_unusable_path_is_refused_before_any_work(tmp_path):
+    for path, message in [(tmp_path, "is a directory"), (tmp_path / "no" / "run", "not exist")]:
+        with pytest.raises(ValueError, match=message):
+            run(path, pytest.fail)
+    with pytest.raises(TypeError, match="path of a file"):
+        run(True, pytest.fail)
+
+
+def test_the_fingerprint_sees_values_shapes_and_nesting():
+    values = np.arange(6.0)
+    parts = [values, values.reshape(2, 3), values + 1e-15, ((1, 2), 3), (1, (2, 3)), "None", None]
+    assert len({fingerprint(part) for part in parts}) == len(parts)
+    assert fingerprint(np.int32(3), {"a": 1, "b": 2}) == fingerprint(3, {"b": 2, "a": 1})
+
+
+@pytest.mark.parametrize(
+    ("settings", "shift"),
+    [({}, 1e-9), ({"max_size": 3}, 0), ({"criterion": "bic"}, 0), ({"random_state": 1}, 0)],
+)
+def test_a_fit_refuses_the_checkpoint_of_another(tmp_path, settings, shift):
+    model = SubsetRegression(2, checkpoint=tmp_path / "run").fit(DATA.X, DATA.y)
+    before = (tmp_path / "run").read_bytes()
+    with pytest.raises(ValueError, match="other data or settings"):
+        model.set_params(**settings).fit(DATA.X, DATA.y + shift * DATA.X[:, 0])
+    assert (tmp_path / "run").read_bytes() == before
+
+
+def test_sampled_sizes_are_saved_too(tmp_path, monkeypatch):
+    sampler = ReplicaExchange(n_steps=2000)
+    settings = {"search": "replica_exchange", "sampler": sampler, "checkpoint": tmp_path / "run"}
+    first = SubsetRegression(4, 3, **settings).fit(DATA.X, DATA.y)
+    monkeypatch.setattr(sampling, "sample_size", None)
+    again = SubsetRegression(4, 3, **settings).fit(DATA.X, DATA.y)
+    pd.testing.assert_frame_equal(again.ranking_, first.ranking_, check_exact=True)
+    pd.testing.assert_frame_equal(again.chain_summary(), first.chain_summary(), check_exact=True)
+
+
+def test_a_killed_process_resumes_to_the_same_result(tmp_path, monkeypatch):
+    script = """
+        import sys
+        from bayesreg.subset import SubsetRegression, checkpoint, simulate
+
+        def write_then_wait(path, kind, tree, write=checkpoint.write_archive):
+            write(path, kind, tree)
+            if any(stage["done"] == 3 for stage in tree["stages"].values()):
+                print("saved", flush=True)
+                sys.stdin.read()
+
+        checkpoint.write_archive, checkpoint._SECONDS_BETWEEN_SAVES = write_then_wait, 0
+        data = simulate(40, 30, coef=[1, -0.7, 0.3])
+        SubsetRegression(4, checkpoint=sys.argv[1]).fit(data.X, data.y)
+    """
+    command = [sys.executable, "-c", textwrap.dedent(script), str(tmp_path / "run")]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as process:
+        line = process.stdout.readline()
+        process.kill()
+    assert line.strip() == b"saved"
+
+    searched, search = [], enumeration._search_chunk
+    monkeypatch.setattr(enumeration, "_search_chunk", lambda *a: searched.append(1) or search(*a))
+    whole = SubsetRegression(4).fit(DATA.X, DATA.y)
+    n_chunks = len(searched)
+    resumed = SubsetRegression(4, checkpoint=tmp_path / "run").fit(DATA.X, DATA.y)
+    assert len(searched) - n_chunks == n_chunks - 3 > 0
+    pd.testing.assert_frame_equal(resumed.ranking_, whole.ranking_, check_exact=True)
+    np.testing.assert_array_equal(resumed.inclusion_probability_, whole.inclusion_probability_)
+    assert resumed.n_evaluated_ == whole.n_evaluated_
