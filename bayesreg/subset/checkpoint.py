@@ -10,9 +10,12 @@ import os
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing
+from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import Any, TypeVar
 
+import joblib
 import numpy as np
 
 from bayesreg.core import Progress, parallel_imap
@@ -27,6 +30,7 @@ PathLike = str | os.PathLike[str]
 
 _KIND = "checkpoint"
 _SECONDS_BETWEEN_SAVES = 2.0
+_TASKS_PER_WORKER, _LONGEST_BUNDLE = 16, 32
 _ADVICE = "It was left as it is. Give checkpoint= another path, or delete the file to start afresh."
 
 
@@ -99,9 +103,10 @@ def run_chunks(
     with ExitStack() as stack:
         if not isinstance(progress, Progress):
             progress = stack.enter_context(Progress(sum(costs), "Searching", progress or False))
-        results = stack.enter_context(closing(parallel_imap(function, remaining, n_jobs=n_jobs)))
+        task, bundles = partial(_run_bundle, function), _bundles(remaining, n_jobs)
+        returned = stack.enter_context(closing(parallel_imap(task, bundles, n_jobs=n_jobs)))  # type: ignore[type-var]
         try:
-            for result, cost in zip(results, costs, strict=True):
+            for result, cost in zip(chain.from_iterable(returned), costs, strict=True):
                 state = merge(current["state"], result)
                 current = {**current, "done": current["done"] + 1, "state": state}
                 progress.update(cost)
@@ -112,6 +117,20 @@ def run_chunks(
             if current is not saved:
                 save(current)
     return current["state"]
+
+
+def _bundles(chunks: Sequence[Chunk], n_jobs: int | None) -> list[Sequence[Chunk]]:
+    """Group the chunks into tasks. Every task that leaves the process carries the data with it."""
+    backend, configured = joblib.parallel.get_active_backend(prefer="threads")
+    length = 1
+    if not getattr(backend, "uses_threads", False):
+        n_workers = max(1, joblib.effective_n_jobs(n_jobs or configured or -1))
+        length = min(max(len(chunks) // (_TASKS_PER_WORKER * n_workers), 1), _LONGEST_BUNDLE)
+    return [chunks[start : start + length] for start in range(0, len(chunks), length)]
+
+
+def _run_bundle(function: Callable[[Chunk], Result], bundle: Sequence[Chunk]) -> list[Result]:
+    return [function(chunk) for chunk in bundle]
 
 
 def _read_stages(path: PathLike, fingerprint: str) -> dict[str, dict[str, Any]]:
