@@ -14,10 +14,13 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.linalg import block_diag, solve_triangular
+from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool, Float, Int
 
 __all__ = ["Blocks", "Pattern", "factor", "find_pattern", "invert", "multiply", "total"]
+
+# A short sum written out fuses into one loop, which is several times faster than a reduction.
+_MOST_UNROLLED = 16
 
 
 class Pattern(NamedTuple):
@@ -54,10 +57,15 @@ def find_pattern(observed: Bool[Array, "responses rows"], width: int | None = No
 
 
 def invert(matrix: Float[Array, "q q"]) -> tuple[Float[Array, "q q"], Float[Array, ""]]:
-    """Return the inverse and the log-determinant; NaN unless ``matrix`` is positive definite."""
-    lower = jnp.linalg.cholesky(matrix)
-    root = solve_triangular(lower, jnp.eye(len(matrix), dtype=matrix.dtype), lower=True)
-    return root.T @ root, 2 * jnp.log(jnp.diag(lower)).sum()
+    """Return the inverse and the log-determinant, which is NaN for an indefinite matrix.
+
+    This avoids LAPACK, whose batched calls can deadlock when threads run them under ``vmap``.
+    """
+    scale = lax.rsqrt(jnp.diag(matrix))
+    scales = jnp.outer(scale, scale)
+    inverse, log_det = _sweep((matrix * scales)[:, :, None])
+    inverse = inverse[:, :, 0] * scales
+    return (inverse + inverse.T) / 2, log_det[0] - 2 * jnp.log(scale).sum()
 
 
 def _sweep(matrices: Float[Array, "k k rows"]) -> tuple[Array, Array]:
@@ -116,7 +124,10 @@ def multiply(
     source = jnp.where(pattern.uses_missing, blocks.precision @ residuals, residuals)
     picked = jnp.take_along_axis(source, pattern.index % q, axis=0, mode="promise_in_bounds")
     # Padding is uncoupled from the real entries, so what it picks up never reaches them.
-    solved = jnp.sum(blocks.inverse * picked[:, None], axis=0)
+    if len(picked) <= _MOST_UNROLLED:
+        solved = jnp.asarray(sum(column * picked[j] for j, column in enumerate(blocks.inverse)))
+    else:
+        solved = jnp.sum(blocks.inverse * picked[:, None], axis=0)
     spread = jnp.take_along_axis(solved, pattern.slot, axis=0, mode="fill", fill_value=0)
     product = jnp.where(pattern.uses_missing, source - blocks.precision @ spread, spread)
     return jnp.where(pattern.observed, product, 0)

@@ -5,15 +5,12 @@ from typing import Any, Self
 import joblib
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
 from bayesreg import core
-from bayesreg.core.checks import listed
 from bayesreg.inference import PosteriorMixin, Target
-from bayesreg.multivariate import arguments, conditional, fitting, procedure, summary
-from bayesreg.multivariate.units import Units, from_log, logged_responses, to_log
+from bayesreg.multivariate import arguments, fitting, predictions, procedure, remarks, summary
+from bayesreg.multivariate.units import Units, logged_responses, to_log
 
 __all__ = ["SparseMultivariateRegression"]
 
@@ -90,14 +87,8 @@ class SparseMultivariateRegression(PosteriorMixin, core.Regressor):
         The same rows, with each response's relative error.
     lasso_cv_error_ : ndarray of shape (responses,)
         The held-out mean squared error of each response's own lasso.
-    pair_counts_ : ndarray of shape (responses, responses)
-        In how many rows both responses were measured.
-    n_rows_ : int
-        The rows of the table, with or without a response.
     log_responses_ : ndarray of bool
         Which responses are modelled on the log scale.
-    units_ : Units
-        The means and standard deviations of the predictors and responses.
     n_features_in_, feature_names_in_, design_, responses_
         The columns of X and their coding, and the names of the responses.
 
@@ -171,7 +162,7 @@ class SparseMultivariateRegression(PosteriorMixin, core.Regressor):
         names = self.responses_.names
         self.log_responses_ = logged_responses(self.response_transform, names)
         Y = to_log(table.y, self.log_responses_, names, table.index)
-        units = self.units_ = Units(core.fit_scaling(table.X), core.fit_scaling(Y))
+        units = self._units_ = Units(core.fit_scaling(table.X), core.fit_scaling(Y))
         plan = arguments.make_plan(self, units)
         groups = core.read_row_values(groups, "groups", table, numeric=False)
         folds = core.make_folds(self.cv, len(Y), groups, core.check_seed(self.random_state))
@@ -183,8 +174,8 @@ class SparseMultivariateRegression(PosteriorMixin, core.Regressor):
             "fit fewer responses or rows, or set n_jobs=1",
         )
         observed = (~np.isnan(Y)).astype(float)
-        self.pair_counts_, self.n_rows_ = (observed.T @ observed).astype(int), table.n_input
-        self._remark_on(table.X)
+        self._pair_counts_, self._n_rows_ = (observed.T @ observed).astype(int), table.n_input
+        remarks.warn_about_data(self, table.X)
         data = fitting.Data(units.x.apply(table.X), units.y.apply(Y))
         outcome = procedure.fit_table(data, folds, plan, n_jobs=self.n_jobs, progress=self.progress)
         self._keep(outcome, share=observed.mean(axis=0))
@@ -201,20 +192,8 @@ class SparseMultivariateRegression(PosteriorMixin, core.Regressor):
             advice="or pass missing_predictors='indicator'",
         )
 
-    def _remark_on(self, X: np.ndarray) -> None:
-        core.warn_degenerate(
-            X,
-            self.design_.columns,
-            "Predictions are sound, but the data cannot tell these columns' coefficients apart.",
-        )
-        if (constant := self.units_.y.constant).any():
-            core.warn(
-                f"The response {listed(np.array(self.responses_.names)[constant])} has only one "
-                "distinct value. That value is predicted everywhere, with no real error bars."
-            )
-
     def _keep(self, outcome: procedure.Outcome, share: np.ndarray) -> None:
-        units = self.units_
+        units = self._units_
         self.params_ = units.to_data(outcome.params)
         self.intercept_, self.coef_, self.precision_ = map(np.asarray, self.params_)
         covariance = np.linalg.inv(outcome.params.precision)
@@ -233,48 +212,7 @@ class SparseMultivariateRegression(PosteriorMixin, core.Regressor):
         worst = max(filter(None, (outcome.joint, outcome.refit)), key=lambda fit: fit.residual)
         self.converged_ = worst.residual <= self.tol
         if not self.converged_:
-            advice = "Raise max_iter or tol." if len(worst.trace) >= self.max_iter else "Raise tol."
-            few = np.diag(self.pair_counts_) <= self.coef_.shape[1] + len(share)
-            if (few := few & (self.diagonal_penalty_ == 0)).any():
-                advice = (
-                    f"With so few values of {listed(np.array(self.responses_.names)[few])} the "
-                    f"objective may have no minimum: use a positive diagonal_penalty. {advice}"
-                )
-            core.warn(
-                f"EM stopped after {len(worst.trace)} iterations with its optimality conditions "
-                f"violated by {worst.residual:.2g}, more than tol={self.tol:g}. {advice}",
-                ConvergenceWarning,
-            )
-
-    def _moments(
-        self, X: Any, known: Any, role: str = "known", *, left_out: bool = False
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The predictive mean and variance, on the scale of the model."""
-        predictors = core.read_predictors(self, X)
-        mean = self.intercept_ + predictors @ self.coef_.T
-        if known is None:
-            return mean, np.diag(self.covariance_) + 0 * mean
-        values = core.read_responses(self, known, X, role)
-        index = known.index if isinstance(known, pd.DataFrame | pd.Series) else None
-        values = to_log(values, self.log_responses_, self.responses_.names, index)
-        if left_out:
-            shift, variance = conditional.leave_one_out(values - mean, self.covariance_)
-            return mean + shift, variance
-        shift, variance = conditional.condition(values - mean, self.covariance_)
-        missing = np.isnan(values)
-        return np.where(missing, mean + shift, values), np.where(missing, variance + 0 * mean, 0)
-
-    def _shaped(self, values: np.ndarray) -> np.ndarray:
-        return values[:, 0] if self.responses_.is_vector else values
-
-    def _report(self, mean: np.ndarray, variance: np.ndarray, return_std: bool) -> Any:
-        logged = self.log_responses_
-        median = from_log(mean, logged)
-        if not return_std:
-            return self._shaped(median)
-        sd, spread = np.sqrt(variance), variance[:, logged]
-        sd[:, logged] = median[:, logged] * np.sqrt(np.expm1(spread) * np.exp(spread))
-        return self._shaped(median), self._shaped(sd)
+            remarks.warn_unconverged(self, worst)
 
     def predict(self, X: Any, known: Any = None, return_std: bool = False) -> Any:
         """Predict every response, from X alone or also from the row's other measurements.
@@ -296,7 +234,7 @@ class SparseMultivariateRegression(PosteriorMixin, core.Regressor):
         std : ndarray of the same shape
             With ``return_std``. A log response is skewed: use `predict_interval` for its limits.
         """
-        return self._report(*self._moments(X, known), return_std)
+        return predictions.moments(self, X, known).report(return_std)
 
     def predict_left_out(self, X: Any, y: Any, return_std: bool = False) -> Any:
         """Predict each measured cell of ``y`` from X and the rest of its row.
@@ -313,7 +251,7 @@ class SparseMultivariateRegression(PosteriorMixin, core.Regressor):
         -------
         As `predict`, with NaN where ``y`` is missing.
         """
-        return self._report(*self._moments(X, y, "y", left_out=True), return_std)
+        return predictions.moments_left_out(self, X, y).report(return_std)
 
     def predict_interval(
         self, X: Any, known: Any = None, level: float = 0.95
@@ -328,10 +266,7 @@ class SparseMultivariateRegression(PosteriorMixin, core.Regressor):
             The probability of the interval.
         """
         core.check_number("level", level, minimum=0, maximum=1, strict=True)
-        mean, variance = self._moments(X, known)
-        half = ndtri((1 + level) / 2) * np.sqrt(variance)
-        lower, upper = (from_log(mean + sign * half, self.log_responses_) for sign in (-1, 1))
-        return self._shaped(lower), self._shaped(upper)
+        return predictions.moments(self, X, known).interval(level)
 
     def impute(self, X: Any, y: Any, return_std: bool = False) -> Any:
         """Fill the gaps of ``y`` with `predict` given the rest of each row.
@@ -349,7 +284,7 @@ class SparseMultivariateRegression(PosteriorMixin, core.Regressor):
         std : ndarray, or a pandas object with the labels of ``y``
             With ``return_std``.
         """
-        values, sd = self._report(*self._moments(X, y, "y"), return_std=True)
+        values, sd = predictions.moments(self, X, y, "y").report(return_std=True)
         filled = core.fill_like(y, values)
         if isinstance(y, pd.DataFrame):
             sd = pd.DataFrame(sd, index=y.index, columns=y.columns)
@@ -385,6 +320,6 @@ class SparseMultivariateRegression(PosteriorMixin, core.Regressor):
         return summary.dependency_table(self)
 
     def _target(self, X: Any, y: Any, prior: Any, groups: Any = None) -> Target:
-        from bayesreg.multivariate.posterior import target
+        from bayesreg.multivariate.posterior import make_target
 
-        return target(self, self._read(X, y, reset=False), prior)
+        return make_target(self, self._read(X, y, reset=False), prior)

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from bayesreg.core import Progress, padded_size, run_in_slices
+from bayesreg.core.compiling import quick_jit
 from bayesreg.multivariate import em, separate
 from bayesreg.multivariate.likelihood import Params
 
@@ -67,13 +68,13 @@ def memory_needed(data: Data, n_folds: int, n_at_once: int, n_candidates: int) -
     return 8.0 * (min(n_at_once, n_folds + 1) * one_fit + kept + 3 * n * (p + q))
 
 
-_make_problem = jax.jit(em.make_problem, static_argnames="width")
-_init = jax.jit(em.init)
-_loop = jax.jit(em.loop)
-_lasso_loop = jax.jit(separate.loop)
+_make_problem = quick_jit(em.make_problem, static_argnames="width")
+_init = quick_jit(em.init)
+_loop = quick_jit(em.loop)
+_lasso_loop = quick_jit(separate.loop)
 
 
-@jax.jit
+@quick_jit
 def _start_lassos(joint: em.Problem) -> tuple[separate.Problem, Any]:
     problem = separate.make_problem(joint)
     return problem, separate.init(problem)

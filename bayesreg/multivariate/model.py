@@ -58,10 +58,10 @@ class _Whitening(transforms.Transform):
         self.basis, self.mean, self.sd = basis, mean, sd
 
     def _into(self, values: Any) -> Array:
-        return jnp.sum(self.basis * values[..., :, None], axis=-2)
+        return jnp.einsum("ljk,...lj->...lk", self.basis, values)
 
     def _back(self, values: Array) -> Array:
-        return jnp.sum(self.basis * values[..., None, :], axis=-1)
+        return jnp.einsum("ljk,...lk->...lj", self.basis, values)
 
     def __call__(self, x: Any) -> Array:
         return self._back((self._into(x) - self.mean) / self.sd)

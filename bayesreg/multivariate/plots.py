@@ -44,7 +44,7 @@ def plot_missing(model: Any, ax: "Axes | None" = None) -> "Axes":
         ax.bar_label(bars, labels, padding=3, fontsize="small", color=GREY)
     name_ticks(ax.yaxis, list(table.index))
     ax.set(xlim=(0, 1.15), xticks=np.linspace(0, 1, 6), ylim=(len(table) - 0.4, -0.6))
-    ax.set_xlabel(f"share of the {model.n_rows_} rows missing")
+    ax.set_xlabel(f"share of the {model._n_rows_} rows missing")
     return ax
 
 
@@ -177,7 +177,7 @@ def plot_coefficients(model: Any, ax: "Axes | None" = None) -> "Axes":
         As for `plot_missing`.
     """
     check_is_fitted(model)
-    values = model.coef_ / model.units_.coef
+    values = model.coef_ / model._units_.coef
     used = values.any(axis=0) | ~values.any()
     columns = np.array(model.design_.columns)[used].tolist()
     label = "standardised coefficient"

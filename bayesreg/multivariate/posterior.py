@@ -17,12 +17,10 @@ from bayesreg.multivariate.prior import Prior
 from bayesreg.multivariate.summary import correlation
 from bayesreg.multivariate.units import Units, to_log
 
-__all__ = ["make_target", "target"]
-
-_LARGEST_DENSE_MASS = 80
+__all__ = ["make_target", "target_from_arrays"]
 
 
-def target(estimator: Any, table: Table, prior: Prior | None) -> Target:
+def make_target(estimator: Any, table: Table, prior: Prior | None) -> Target:
     """Return the posterior of a fitted estimator's model given ``table``."""
     names, logged = estimator.responses_.names, estimator.log_responses_
     Y = to_log(table.y, logged, names, table.index)
@@ -33,7 +31,9 @@ def target(estimator: Any, table: Table, prior: Prior | None) -> Target:
         "predictor": list(estimator.design_.columns),
         "pair": [f"{first} ~ {second}" for first, second in combinations(names, 2)],
     }
-    found = make_target(table.X, Y, logged, estimator.units_, estimator.params_, _checked(prior))
+    found = target_from_arrays(
+        table.X, Y, logged, estimator._units_, estimator.params_, _checked(prior)
+    )
     return found._replace(coords=coords, observed=table.y)
 
 
@@ -46,7 +46,7 @@ def _checked(prior: Prior | None) -> Prior:
     return Prior(*map(float, prior))
 
 
-def make_target(
+def target_from_arrays(
     X: np.ndarray, Y: np.ndarray, logged: np.ndarray, units: Units, start: Params, prior: Prior
 ) -> Target:
     """Return the posterior of ``Y``, whose ``logged`` columns are logarithms of the responses."""
@@ -82,7 +82,6 @@ def make_target(
         observed_dims=("row", "response"),
         log_likelihood=Partial(_row_log_likelihood, data),
         predictive=Partial(_replicate, data, logged),
-        dense_mass=sum(np.size(value) for value in latent.values()) <= _LARGEST_DENSE_MASS,
         target_accept=0.85,
     )
 

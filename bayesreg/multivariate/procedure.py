@@ -86,11 +86,13 @@ def _choose(search: Search, plan: Plan) -> None:
         search.tune_coef(ratio=1.2, most_steps=5)
 
 
-def _covariance_search(search: Search, joint: Params, lasso_error: np.ndarray) -> Search:
+def _covariance_search(
+    search: Search, joint: Params, lasso_error: np.ndarray, tol: float
+) -> Search:
     """Set up a search for the covariance of the errors that the model makes on new rows."""
     data, folds = search.data, search.folds
     (n, p), q = data.X.shape, data.Y.shape[1]
-    errors = search.held_out_residuals()
+    errors = search.held_out_residuals(tol)
     never_held_out = np.isnan(errors) & np.isnan(errors).all(axis=0)
     errors = np.where(never_held_out, fitting.residuals(joint, data), errors)
     variance = np.maximum(np.nanmean(errors**2, axis=0), pilot.SMALLEST_VARIANCE)
@@ -134,7 +136,7 @@ def fit_table(
     """Choose what ``plan`` leaves open by cross-validation on ``folds``, and fit all rows."""
     searching = plan.coef is None or plan.off_diagonal is None or plan.refit_covariance
     n_paths = 4 if plan.grid is None else len(_axes(plan, plan.grid).coef_scale)
-    n_rounds = 2 + searching * n_paths + 4 * plan.refit_covariance
+    n_rounds = 2 + searching * n_paths + 5 * plan.refit_covariance
     with Progress(n_rounds * len(folds) + 1, "Fitting", progress) as bar:
         lassos = pilot.fit_pilot(
             data,
@@ -157,7 +159,8 @@ def fit_table(
         joint = _fit_all_rows(search, best, plan)
         params, refit = joint.params, None
         if plan.refit_covariance:
-            second = searches["covariance"] = _covariance_search(search, params, lassos.cv_error)
+            second = _covariance_search(search, params, lassos.cv_error, plan.tol)
+            searches["covariance"] = second
             second.descend_precision(
                 _COVARIANCE_PATH.tolist(), n_first=7 if len(diagonal) > 1 else 1
             )

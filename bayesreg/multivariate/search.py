@@ -73,6 +73,15 @@ def _walk(
     return results
 
 
+def _held_out_residuals(
+    data: Data, tol: float, job: tuple[np.ndarray, Params, em.Penalty]
+) -> np.ndarray:
+    held_out, start, penalty = job
+    problem = fitting.prepare(data, ~held_out)
+    fit = fitting.run_em(problem, start, penalty, tol=tol, max_iter=3 * _FOLD_ITERATIONS)
+    return fitting.residuals(fit.params, Data(data.X[held_out], data.Y[held_out]))
+
+
 class Search:
     """The candidates tried so far, and the ways to try more."""
 
@@ -143,9 +152,19 @@ class Search:
             if self.best != first:
                 return
 
-    def held_out_residuals(self) -> np.ndarray:
-        """Each row's residuals under the best candidate, from a fold that did not see the row."""
+    def held_out_residuals(self, tol: float) -> np.ndarray:
+        """Each row's residuals under the best candidate, from a fold that did not see the row.
+
+        These reach the user through the covariance, so the folds are first solved to ``tol``.
+        """
+        best = self.best
+        jobs = [
+            (self.folds[i], params, self.family.penalty(best, i))
+            for i, params in enumerate(self.trials[best].fits or [])
+        ]
+        task = partial(_held_out_residuals, self.data, tol)
+        by_fold = parallel_map(task, jobs, n_jobs=self.n_jobs, progress=self.progress)
         result = np.full_like(self.data.Y, np.nan)
-        for rows, params in zip(self.folds, self.trials[self.best].fits or [], strict=True):
-            result[rows] = fitting.residuals(params, Data(self.data.X[rows], self.data.Y[rows]))
+        for held_out, residuals in zip(self.folds, by_fold, strict=True):
+            result[held_out] = residuals
         return result

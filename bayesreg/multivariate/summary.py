@@ -53,7 +53,7 @@ def coefficient_table(model: Any) -> pd.DataFrame:
     blank = np.full(len(model.intercept_), np.nan)
     columns = {
         "coef": np.column_stack([model.intercept_, model.coef_]),
-        "standardized_coef": np.column_stack([blank, model.coef_ / model.units_.coef]),
+        "standardized_coef": np.column_stack([blank, model.coef_ / model._units_.coef]),
         "selected": np.column_stack([np.isnan(blank), model.coef_ != 0]),
     }
     return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index=index)
@@ -61,11 +61,11 @@ def coefficient_table(model: Any) -> pd.DataFrame:
 
 def response_table(model: Any) -> pd.DataFrame:
     """Return one row for each response."""
-    measured = np.diag(model.pair_counts_)
+    measured = np.diag(model._pair_counts_)
     table = pd.DataFrame(
         {
             "measured": measured,
-            "missing_ratio": 1 - measured / model.n_rows_,
+            "missing_ratio": 1 - measured / model._n_rows_,
             "scale": np.where(model.log_responses_, "log", "linear"),
             "predictors": np.count_nonzero(model.coef_, axis=1),
             "noise_sd": np.sqrt(np.diag(model.covariance_)),
@@ -89,7 +89,7 @@ def dependency_table(model: Any) -> pd.DataFrame:
         {
             "partial_correlation": partial_correlation(model.precision_)[pairs],
             "correlation": correlation(model.covariance_)[pairs],
-            "measured_together": model.pair_counts_[pairs],
+            "measured_together": model._pair_counts_[pairs],
         },
         index=pd.MultiIndex.from_arrays(
             [names[side] for side in pairs], names=["response", "other"]
