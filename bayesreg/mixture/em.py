@@ -166,7 +166,7 @@ def _expect_chunk(quadratic: Quadratic, chunk: Block) -> Expectation:
         cross = sum(pulled[:, j, None] * hit[j] for j in range(len(gaps))) @ values.T
         second = pulled[:, :, None] * mean[:, None] + share[:, None, None] * covariance
         moments = (moments + cross + cross.mT).at[:, gaps[:, None], gaps].add(second)
-    return Expectation((top + jnp.log(total)) @ chunk.weight, moments, sums[:, -2:])
+    return Expectation(((top + jnp.log(total)) * chunk.weight).sum(), moments, sums[:, -2:])
 
 
 def maximise(moments: Any, problem: Problem) -> Params:

@@ -1,18 +1,15 @@
 """The scikit-learn face of the mixture of regressions."""
 
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from scipy.special import softmax
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
 from bayesreg.core import (
     Regressor,
-    check_choice,
     check_number,
-    check_seed,
     fill_like,
     fit_method,
     float64,
@@ -20,22 +17,18 @@ from bayesreg.core import (
     read_responses,
     read_table,
     require_memory,
-    warn,
     warn_degenerate,
 )
 from bayesreg.inference import PosteriorMixin, Target
 from bayesreg.mixture import conditional, rem, uncertainty
-from bayesreg.mixture.blocks import count_gaps
+from bayesreg.mixture.arguments import check_options, check_search, check_size, warn_about
 from bayesreg.mixture.em import rescale_prior
-from bayesreg.mixture.fitting import Fit, Options, memory_needed
 from bayesreg.mixture.likelihood import rescale
 from bayesreg.mixture.rem_fitting import rescale_inverse
-from bayesreg.mixture.sample import Sample, prepare
-from bayesreg.mixture.selection import Search, select
+from bayesreg.mixture.sample import prepare
+from bayesreg.mixture.selection import select
 
 __all__ = ["MixtureRegression"]
-
-_STOPPING = {"exact": (5000, 1e-10), "rem": (10_000, 1e-3)}
 
 
 class MixtureRegression(PosteriorMixin, Regressor):
@@ -97,11 +90,12 @@ class MixtureRegression(PosteriorMixin, Regressor):
         log-likelihood of y given x in the completed tables, which may.
     converged_ : bool
     n_iter_ : int
-    sample_, solution_
-        The training rows and the solution in standard units, which `summary`, the plots and
-        `sample_imputations` read. Their layout is private.
     n_features_in_, feature_names_in_, design_, responses_
         The columns of X and y, and the coding of categories.
+
+    Notes
+    -----
+    A fitted model keeps its training rows, for `summary`, `sample_imputations` and the plots.
 
     Examples
     --------
@@ -145,13 +139,13 @@ class MixtureRegression(PosteriorMixin, Regressor):
         return tags
 
     @fit_method
-    def fit(self, X: Any, y: Any) -> "MixtureRegression":
+    def fit(self, X: Any, y: Any) -> Self:
         """Fit to X of shape (rows, predictors) and y of shape (rows,). Both may have gaps."""
-        search, options = self._search(), self._options(self.random_state)
+        search, options = check_search(self), check_options(self, self.random_state)
         exact = search.algorithm == "exact"
         table = read_table(self, X, y, missing_predictors=True, keep="any")
         cells = np.column_stack([table.X, table.y])
-        self._check_size(cells, search)
+        check_size(cells, search, options.n_init)
         warn_degenerate(
             table.X,
             self.design_.columns,
@@ -161,7 +155,7 @@ class MixtureRegression(PosteriorMixin, Regressor):
         fit, self.selection_ = select(sample, search, options, self.n_jobs, self.progress)
 
         center, scale, _ = sample.scaling
-        self.sample_, self.solution_ = sample, fit
+        self._sample_, self._solution_ = sample, fit
         self.params_ = rescale(fit.params, center, scale)
         self.weights_, self.intercept_, self.coef_, self.noise_variance_ = self.params_[:4]
         self.variance_prior_ = rescale_prior(fit.problem.prior, sample.columns, scale)
@@ -174,7 +168,7 @@ class MixtureRegression(PosteriorMixin, Regressor):
             self.inverse_intercept_, self.inverse_coef_ = rescale_inverse(
                 fit.inverse, center, scale
             )
-        _warn_about(sample, fit, search, options)
+        warn_about(sample, fit, search, options)
         return self
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
@@ -199,10 +193,13 @@ class MixtureRegression(PosteriorMixin, Regressor):
         return softmax(conditional.log_joint(self.params_, cells), axis=0).T
 
     def score_samples(self, X: Any, y: Any = None) -> np.ndarray:
-        """log p(y | observed x) for each row. It is 0 where y is missing, so sums skip those."""
+        """log p(y | observed x) for each row. It is 0 where y is missing, so sums skip those.
+
+        Without y it is scikit-learn's density of X: that of the observed numeric predictors.
+        """
         cells = self._cells(X, y)
         if y is None:
-            raise ValueError("score_samples gives the density of y given X, so it needs y.")
+            return conditional.log_total(conditional.log_joint(self.params_, cells))
         log_density = conditional.predictive_terms(self.params_, cells)[0]
         return np.where(np.isnan(cells[:, -1]), 0.0, log_density)
 
@@ -212,7 +209,7 @@ class MixtureRegression(PosteriorMixin, Regressor):
         Means understate the spread: for further analysis use `sample_imputations`.
         """
         cells = self._cells(X, y)
-        if self.solution_.inverse is None:
+        if self._solution_.inverse is None:
             return self._like(X, y, conditional.expected_cells(self.params_, cells))
         return self._like(X, y, np.tensordot(self.weights_, self._completions(cells), 1))
 
@@ -227,12 +224,12 @@ class MixtureRegression(PosteriorMixin, Regressor):
         """
         cells = self._cells(X, y)
         check_number("n", n, minimum=1, integer=True)
-        if self.solution_.inverse is not None:
+        if self._solution_.inverse is not None:
             raise ValueError("algorithm='rem' gives gaps no distribution. Fit with 'exact'.")
         require_memory(8.0 * (n + 4) * cells.size, f"drawing {n:,} imputations", "draw fewer")
-        options = self._options(self.random_state if random_state is None else random_state)
+        options = check_options(self, self.random_state if random_state is None else random_state)
         draws = uncertainty.draw_imputations(
-            self.sample_, self.solution_, options, cells, n, self.n_jobs, self.progress
+            self._sample_, self._solution_, options, cells, n, self.n_jobs, self.progress
         )
         return [self._like(X, y, filled) for filled in draws]
 
@@ -247,56 +244,16 @@ class MixtureRegression(PosteriorMixin, Regressor):
         check_is_fitted(self)
         check_number("level", level, minimum=0, maximum=1, strict=True)
         table = uncertainty.estimates(self.params_, self.design_.columns)
-        if self.solution_.inverse is not None:
+        if self._solution_.inverse is not None:
             return table
         return uncertainty.with_intervals(
-            table, self.sample_, self.solution_, level, self.n_jobs, self.progress
+            table, self._sample_, self._solution_, level, self.n_jobs, self.progress
         )
 
     def _target(self, X: Any, y: Any, prior: Any) -> Target:
-        from bayesreg.mixture.posterior import estimator_target
+        from bayesreg.mixture.posterior import make_target
 
-        return estimator_target(self, X, y, prior)
-
-    def _search(self) -> Search:
-        words = ("bic", "fitness")
-        check_number("n_components", self.n_components, minimum=1, integer=True, words=words)
-        check_number("max_components", self.max_components, minimum=1, integer=True)
-        check_number("prior_strength", self.prior_strength, minimum=0)
-        check_choice("gating", self.gating, ("auto", "covariates", "constant"))
-        check_choice("algorithm", self.algorithm, tuple(_STOPPING))
-        if self.algorithm == "rem" and self.gating == "covariates":
-            raise ValueError("algorithm='rem' has constant gating: 'covariates' needs 'exact'.")
-        size = self.n_components if isinstance(self.n_components, str) else int(self.n_components)
-        return Search(size, int(self.max_components), self.gating, self.algorithm)
-
-    def _options(self, random_state: Any) -> Options:
-        check_number("n_init", self.n_init, minimum=1, integer=True)
-        check_number("max_iter", self.max_iter, minimum=1, integer=True, words=("auto",))
-        check_number("tol", self.tol, minimum=0, words=("auto",))
-        max_iter, tol = _STOPPING[self.algorithm]
-        return Options(
-            int(self.n_init),
-            max_iter if self.max_iter == "auto" else int(self.max_iter),
-            tol if self.tol == "auto" else float(self.tol),
-            check_seed(random_state),
-        )
-
-    def _check_size(self, cells: np.ndarray, search: Search) -> None:
-        size, n_responses = search.n_components, int((~np.isnan(cells[:, -1])).sum())
-        if isinstance(size, str):
-            size = min(search.max_components, max(n_responses // cells.shape[1], 1))
-        elif size > n_responses:
-            raise ValueError(
-                f"n_components={size} is more than the {n_responses} rows that have a response."
-            )
-        needed = memory_needed(*cells.shape, int(count_gaps(cells).max()), size * self.n_init)
-        needed += 8.0 * size * (6 * cells.size if search.algorithm == "rem" else 16 * len(cells))
-        require_memory(
-            needed,
-            f"fitting {size} components to {len(cells):,} rows × {cells.shape[1] - 1:,} columns",
-            "use fewer predictors, components (max_components) or starts (n_init)",
-        )
+        return make_target(self, X, y, prior)
 
     def _cells(self, X: Any, y: Any = None) -> np.ndarray:
         """(x, y) as numbers. A gap in a column that has no distribution takes the column's mean."""
@@ -304,8 +261,8 @@ class MixtureRegression(PosteriorMixin, Regressor):
         response = np.full(len(matrix), np.nan) if y is None else read_responses(self, y, X)
         cells = np.column_stack([matrix, response])
         gaps = np.isnan(cells)
-        gaps[:, self.sample_.random] = False
-        return np.where(gaps, self.sample_.scaling.center, cells)
+        gaps[:, self._sample_.random] = False
+        return np.where(gaps, self._sample_.scaling.center, cells)
 
     def _completions(self, cells: np.ndarray) -> np.ndarray:
         inverse = rem.Inverse(self.inverse_intercept_, self.inverse_coef_)
@@ -314,7 +271,7 @@ class MixtureRegression(PosteriorMixin, Regressor):
     def _forecast(self, X: Any) -> conditional.Forecast:
         cells = self._cells(X)
         forecast = conditional.forecast(self.params_, cells[:, :-1])
-        if self.solution_.inverse is None:
+        if self._solution_.inverse is None:
             return forecast
         return forecast._replace(mean=self._completions(cells)[..., -1])
 
@@ -322,32 +279,3 @@ class MixtureRegression(PosteriorMixin, Regressor):
         numeric = np.flatnonzero(~self.design_.is_dummy)
         X = fill_like(X, filled[:, numeric], self.design_.variable_of[numeric])
         return X, filled[:, -1] if y is None else fill_like(y, filled[:, -1])
-
-
-def _warn_about(sample: Sample, fit: Fit, search: Search, options: Options) -> None:
-    if not fit.converged:
-        diverged = len(fit.trace) < options.max_iter
-        warn(
-            "REM's filled values grew without bound. Use algorithm='exact'."
-            if diverged
-            else f"EM did not converge in {options.max_iter:,} iterations. Raise max_iter or tol, "
-            "or use fewer components.",
-            ConvergenceWarning,
-        )
-    if fit.collapsed.any():
-        warn(
-            f"Components {np.flatnonzero(fit.collapsed).tolist()} rest on a handful of distinct "
-            "rows, such as outliers or repeated points, in every start. They are not regimes: "
-            "lower n_components, or leave it at 'bic'."
-        )
-    if sample.n_responses <= sample.rank:
-        warn(
-            f"The {sample.n_responses} rows with a response can be fitted exactly, so neither the "
-            "coefficients nor the noise are determined. Use fewer predictors, or "
-            "GraphicalRegression."
-        )
-    elif search.n_components == "bic" and len(fit.collapsed) == search.max_components > 1:
-        warn(
-            f"BIC chose the most components allowed, {search.max_components}: the relation may be "
-            "a curve rather than a few regimes. Raise max_components to look further."
-        )

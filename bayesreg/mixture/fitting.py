@@ -10,20 +10,22 @@ import jax
 import numpy as np
 
 from bayesreg.core import Progress, run_in_slices
+from bayesreg.core.compiling import quick_jit
 from bayesreg.mixture import em
 from bayesreg.mixture.blocks import count_gaps, pack, row_cost
-from bayesreg.mixture.compiling import quick_jit
 from bayesreg.mixture.likelihood import Params
 from bayesreg.mixture.sample import LEAST_NOISE, Sample
 from bayesreg.mixture.starts import draw_starts
 
-__all__ = ["Fit", "Options", "memory_needed", "refine", "refit", "screen"]
+__all__ = ["SCREENING_STEPS", "Fit", "Options", "memory_needed", "refine", "refit", "screen"]
 
 _SCREENING_TOL = 1e-5
-_SCREENING_STEPS = 150
+SCREENING_STEPS = 150
 _SCREENING_ROWS = 5000
 # Idle work of this many nanoseconds a step adds up, over a run, to about one compilation.
 _IDLE_BUDGET = 3e7
+
+_advance = quick_jit(em.advance)
 
 
 class Options(NamedTuple):
@@ -55,14 +57,13 @@ def memory_needed(n_rows: int, n_columns: int, most_gaps: int, batch: int) -> fl
     return 8.0 * (10 * n_rows * n_columns + 2 * (16 * batch * square + chunk))
 
 
-def screen(sample: Sample, options: Options, candidate: tuple[int, bool]) -> Fit:
-    """The best start of (components, whether gating is constant), near enough to compare."""
-    n_components, shared = candidate
+def screen(sample: Sample, options: Options, n_components: int, shared: bool, progress: Any) -> Fit:
+    """The best start, near enough to its maximum to compare. `shared` is constant gating."""
     problem = sample.problem(n_components, shared)
     rng = np.random.default_rng([options.seed, n_components, shared])
     n_starts = options.n_init if n_components > 1 else 1
     starts = draw_starts(sample.cells, sample.columns, n_components, n_starts, shared, rng)
-    steps, tol = min(options.max_iter, _SCREENING_STEPS), max(options.tol, _SCREENING_TOL)
+    steps, tol = min(options.max_iter, SCREENING_STEPS), max(options.tol, _SCREENING_TOL)
 
     n_rows = len(sample.cells)
     n_kept = max(_SCREENING_ROWS, 200 * sample.cells.shape[1])
@@ -72,9 +73,9 @@ def screen(sample: Sample, options: Options, candidate: tuple[int, bool]) -> Fit
         part = sample._replace(cells=sample.cells[kept], copies=sample.copies[kept])
         if part.n_responses > 20 * n_components * sample.fewest_rows:
             smaller = part.problem(n_components, shared)
-            found = _run(part, smaller, starts * n_kept / n_rows, options, steps, tol)
+            found = _run(part, smaller, starts * n_kept / n_rows, options, steps, tol, progress)
             starts = found.moments[None] * n_rows / n_kept
-    return _run(sample, problem, starts, options, steps, tol)
+    return _run(sample, problem, starts, options, steps, tol, progress)
 
 
 def refine(sample: Sample, options: Options, fit: Fit, progress: Progress | None = None) -> Fit:
@@ -85,7 +86,7 @@ def refine(sample: Sample, options: Options, fit: Fit, progress: Progress | None
         if prior is None:
             break
         problem = fit.problem._replace(prior=prior)
-        steps = min(options.max_iter, _SCREENING_STEPS)
+        steps = min(options.max_iter, SCREENING_STEPS)
         fit = _run(sample, problem, fit.moments[None], options, steps, _SCREENING_TOL)
         trace = fit.trace[:-1]
     steps = options.max_iter - len(trace)
@@ -151,7 +152,7 @@ def _run(
     blocks, threshold = jax.device_put(blocks), tol * len(sample.cells)
 
     state = run_in_slices(
-        lambda state, n_steps: quick_jit(em.advance)(state, n_steps, roomy, blocks, threshold),
+        lambda state, n_steps: _advance(state, n_steps, roomy, blocks, threshold),
         em.init(moments, options.max_iter),
         lambda state: not np.any(np.asarray(state.running)),
         max_steps=max_steps,

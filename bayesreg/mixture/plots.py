@@ -38,7 +38,7 @@ def plot_components(
     from matplotlib.colors import to_rgb
 
     check_is_fitted(model)
-    sample, params = model.sample_, model.solution_.params
+    sample, params = model._sample_, model._solution_.params
     j = _predictor(model, predictor)
     cells = sample.cells
     if len(cells) > _MOST_POINTS:
@@ -152,7 +152,7 @@ def _color(k: int) -> str:
 def _predictor(model: "MixtureRegression", predictor: str | int | None) -> int:
     names = model.design_.columns
     if predictor is None:
-        params = model.solution_.params
+        params = model._solution_.params
         effect = params.weights @ np.abs(params.coef)
         return int(np.lexsort([-effect, model.design_.is_dummy])[0])
     if predictor in names:
@@ -166,7 +166,7 @@ def _line(
     model: "MixtureRegression", k: int, j: int, cells: np.ndarray, share: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The ends of component k's line against predictor j, in the data's units."""
-    sample, params = model.sample_, model.solution_.params
+    sample, params = model._sample_, model._solution_.params
     seen = ~np.isnan(cells[:, j])
     if not seen.any():
         return np.empty(0), np.empty(0)

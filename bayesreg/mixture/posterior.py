@@ -16,14 +16,14 @@ from bayesreg.mixture.blocks import count_gaps, pack
 from bayesreg.mixture.likelihood import Params, as_rows, modelled_columns, quadratic_form
 from bayesreg.mixture.prior import Prior
 
-__all__ = ["estimator_target", "target"]
+__all__ = ["make_target", "target_of_cells"]
 
 # A dense mass matrix cannot be learnt in one warm-up beyond about this many parameters.
 _MOST_DENSE = 100
 _CHAINS = 4
 
 
-def estimator_target(estimator: Any, X: Any, y: Any, prior: Prior | None) -> Target:
+def make_target(estimator: Any, X: Any, y: Any, prior: Prior | None) -> Target:
     """The target with the components, gating and units of a fit."""
     prior = Prior() if prior is None else prior
     if not isinstance(prior, Prior):
@@ -31,7 +31,7 @@ def estimator_target(estimator: Any, X: Any, y: Any, prior: Prior | None) -> Tar
     for name, value in prior._asdict().items():
         check_number(f"Prior.{name}", value, minimum=0, strict=True)
     table = read_table(estimator, X, y, reset=False, missing_predictors=True, keep="any")
-    sample, fit = estimator.sample_, estimator.solution_
+    sample, fit = estimator._sample_, estimator._solution_
     center, scale, constant = sample.scaling
     layout = model.Layout(
         estimator.n_components_,
@@ -43,10 +43,10 @@ def estimator_target(estimator: Any, X: Any, y: Any, prior: Prior | None) -> Tar
     )
     cells = np.column_stack([table.X, table.y])
     prior = Prior(*map(float, prior))
-    return target(layout, cells, fit.params, prior, estimator.design_.columns, table.index)
+    return target_of_cells(layout, cells, fit.params, prior, estimator.design_.columns, table.index)
 
 
-def target(
+def target_of_cells(
     layout: model.Layout,
     cells: np.ndarray,
     start: Params,

@@ -1,13 +1,15 @@
 """Drive mixture REM for one number of components."""
 
 import functools
+from typing import Any
 
 import jax
 import numpy as np
 
 from bayesreg.core import padded_size, parallel_map, run_in_slices
+from bayesreg.core.compiling import quick_jit
 from bayesreg.mixture import rem
-from bayesreg.mixture.compiling import quick_jit
+from bayesreg.mixture.conditional import predictive_terms
 from bayesreg.mixture.em import Problem
 from bayesreg.mixture.fitting import Fit, Options
 from bayesreg.mixture.sample import Sample
@@ -18,9 +20,16 @@ __all__ = ["fit_rem", "rescale_inverse"]
 # Up to this many cells, padding the components costs less than compiling for each number of them.
 _SMALL_TABLE = 10_000
 
+_advance = quick_jit(rem.advance)
 
-def fit_rem(sample: Sample, options: Options, n_jobs: int | None, n_components: int) -> Fit:
-    """The start whose completed tables are likeliest."""
+
+def fit_rem(
+    sample: Sample, options: Options, n_components: int, n_jobs: int | None, progress: Any
+) -> Fit:
+    """The start that best predicts the observed responses.
+
+    The completed tables are no judge: they favour a component that collapses onto filled rows.
+    """
     cells = sample.cells
     rng = np.random.default_rng([options.seed, n_components])
     complete = cells[~np.isnan(cells).any(axis=1)]
@@ -37,7 +46,8 @@ def fit_rem(sample: Sample, options: Options, n_jobs: int | None, n_components: 
     problem = sample.problem(n_components, shared=True)
     roomy = problem._replace(active=np.arange(capacity) < n_components)
     run = functools.partial(_run, cells, roomy, options)
-    best = max(parallel_map(run, starts, n_jobs=n_jobs), key=_rank)
+    results = parallel_map(run, starts, n_jobs=n_jobs, progress=progress)
+    best = max(results, key=functools.partial(_rank, cells))
 
     order = np.argsort(-best.params.weights[:n_components], kind="stable")
     params, inverse = jax.tree.map(lambda leaf: leaf[order], best[:2])
@@ -51,17 +61,16 @@ def rescale_inverse(inverse: rem.Inverse, center: np.ndarray, scale: np.ndarray)
     return rem.Inverse(center[:-1] + scale[:-1] * inverse.intercept - coef * center[-1], coef)
 
 
-def _rank(state: rem.State) -> tuple[bool, float]:
-    return not state.diverged, state.trace[state.n_iter - 1]
+def _rank(cells: np.ndarray, state: rem.State) -> tuple[bool, float]:
+    return not state.diverged, np.nansum(predictive_terms(state.params, cells)[0])
 
 
 def _run(cells: np.ndarray, problem: Problem, options: Options, start: np.ndarray) -> rem.State:
     extra = padded_size(len(cells)) - len(cells)
     padded = np.pad(cells, [(0, extra), (0, 0)]), np.pad(np.ones(len(cells)), (0, extra))
     table, weight = jax.device_put(padded)
-    advance = quick_jit(rem.advance)
     state = run_in_slices(
-        lambda state, n_steps: advance(state, n_steps, problem, table, weight, options.tol),
+        lambda state, n_steps: _advance(state, n_steps, problem, table, weight, options.tol),
         rem.init(start, problem, options.max_iter),
         lambda state: bool(state.converged) or bool(state.diverged),
         max_steps=options.max_iter,

@@ -13,7 +13,7 @@ import pandas as pd
 from bayesreg.core import Progress, parallel_map
 from bayesreg.mixture import rem
 from bayesreg.mixture.conditional import predictive_terms
-from bayesreg.mixture.fitting import Fit, Options, refine, screen
+from bayesreg.mixture.fitting import SCREENING_STEPS, Fit, Options, refine, screen
 from bayesreg.mixture.rem_fitting import fit_rem
 from bayesreg.mixture.sample import Sample
 
@@ -51,6 +51,18 @@ class _Candidate(NamedTuple):
     remark: str
 
 
+class _Portion:
+    """One unit of a progress bar, in up to `total` steps."""
+
+    def __init__(self, progress: Progress, total: int) -> None:
+        self.progress, self.total, self.left = progress, total, total
+
+    def update(self, n: int = 1) -> None:
+        n = min(n, self.left)
+        self.left -= n
+        self.progress.update(n / self.total)
+
+
 def select(
     sample: Sample, search: Search, options: Options, n_jobs: int | None, mode: bool | str
 ) -> tuple[Fit, pd.DataFrame]:
@@ -60,7 +72,7 @@ def select(
     if search.gating == "auto" and not (exact and len(sample.columns)):
         gatings = ["constant"]
     if isinstance(search.n_components, str):
-        room = int(np.nansum(~np.isnan(sample.cells[:, -1]) / sample.copies) / sample.fewest_rows)
+        room = int(np.sum(~np.isnan(sample.cells[:, -1]) / sample.copies) / sample.fewest_rows)
         sizes: Sequence[int] = range(1, max(min(search.max_components, room), 1) + 1)
         options = options._replace(capacities=(min(_FIRST_CAPACITY, sizes[-1]), sizes[-1]))
     else:
@@ -68,10 +80,10 @@ def select(
     if sizes[-1] == 1:
         options = options._replace(n_init=1)
 
-    attempt = functools.partial(_attempt, sample, options, exact, n_jobs)
-    with Progress(len(sizes), "Trying mixtures", mode) as progress:
+    with Progress(len(sizes) * len(gatings), "Trying mixtures", mode) as progress:
+        attempt = functools.partial(_attempt, sample, options, exact, n_jobs, progress)
         by_fitness = search.n_components == "fitness"
-        candidates = _grow(sample, attempt, sizes, gatings, by_fitness, n_jobs, progress)
+        candidates = _grow(sample, attempt, sizes, gatings, by_fitness, n_jobs)
 
     refined: set[int] = set()
     while (best := _best(candidates)) not in refined and exact:
@@ -91,7 +103,6 @@ def _grow(
     gatings: list[str],
     by_fitness: bool,
     n_jobs: int | None,
-    progress: Progress,
 ) -> list[_Candidate]:
     """Add components under each gating for as long as the criterion rewards it."""
     candidates: list[_Candidate] = []
@@ -104,7 +115,6 @@ def _grow(
                 elif _gains_only_in_gaps(sample, new.score, candidates[0].score):
                     new = new._replace(remark="no better on complete rows")
             candidates.append(new)
-        progress.update()
         gatings = [gating for gating in gatings if _promising(candidates, gating, by_fitness)]
         if not gatings:
             break
@@ -153,13 +163,20 @@ def _gains_only_in_gaps(sample: Sample, mixture: _Score, single: _Score) -> bool
 
 
 def _attempt(
-    sample: Sample, options: Options, exact: bool, n_jobs: int | None, task: tuple[int, str]
+    sample: Sample,
+    options: Options,
+    exact: bool,
+    n_jobs: int | None,
+    progress: Progress,
+    task: tuple[int, str],
 ) -> _Candidate:
     size, gating = task
+    portion = _Portion(progress, SCREENING_STEPS if exact else options.n_init)
     if exact:
-        fit = screen(sample, options, (size, gating == "constant" or size == 1))
+        fit = screen(sample, options, size, gating == "constant" or size == 1, portion)
     else:
-        fit = fit_rem(sample, options, n_jobs, size)
+        fit = fit_rem(sample, options, size, n_jobs, portion)
+    portion.update(portion.left)
     return _judge(sample, gating, fit)
 
 

@@ -1,7 +1,7 @@
 """How well the parameters are known: standard errors, and draws for multiple imputation."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
@@ -10,8 +10,8 @@ import pandas as pd
 from scipy.special import expit, logit, ndtri
 
 from bayesreg.core import Progress, parallel_imap, parallel_map, require_memory, warn
+from bayesreg.core.compiling import quick_jit
 from bayesreg.mixture.blocks import pack
-from bayesreg.mixture.compiling import quick_jit
 from bayesreg.mixture.conditional import draw_gaps
 from bayesreg.mixture.fitting import Fit, Options, refit
 from bayesreg.mixture.information import hessian_products, no_shift
@@ -23,6 +23,8 @@ __all__ = ["draw_imputations", "estimates", "with_intervals"]
 _DIRECTIONS = 8
 # A bootstrap refit need only be accurate beside its sampling error.
 _REFIT_GAIN = 1e-4
+
+_hessian_products = quick_jit(hessian_products)
 
 
 def estimates(params: Params, names: Sequence[str]) -> pd.DataFrame:
@@ -104,7 +106,7 @@ def _covariance(sample: Sample, fit: Fit, n_jobs: int | None, mode: Any) -> np.n
 
 def _hessian_rows(n_free: int, arguments: tuple[Any, ...], first: int) -> np.ndarray:
     directions = np.eye(_DIRECTIONS, n_free, first)
-    return jax.device_get(quick_jit(hessian_products)(directions, *arguments))
+    return jax.device_get(_hessian_products(directions, *arguments))
 
 
 def draw_imputations(
@@ -115,7 +117,7 @@ def draw_imputations(
     n: int,
     n_jobs: int | None,
     mode: Any,
-) -> Any:
+) -> Iterator[np.ndarray]:
     """Yield `n` completions of `cells`, each under the parameters of a Bayesian bootstrap refit."""
     options = options._replace(tol=max(options.tol, _REFIT_GAIN / len(sample.cells)))
     task = functools.partial(_imputation, sample, fit, options, cells)

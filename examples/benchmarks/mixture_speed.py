@@ -1,0 +1,102 @@
+"""Mixture of regressions: speed and memory
+
+Simulated regimes with standard normal slopes, intercepts 2 apart and noise 0.5. Beside
+`flexmix::stepFlexmix` both fit three components with constant gating from ten starts, and the
+log-likelihood is that of y given x. Ours is the whole `fit`; the peer's time leaves out reading
+the data. The other rows each run in a fresh process, so they include compilation, and their memory
+is that of the whole process. In the last table every row has exactly three gaps, and only the
+number of distinct patterns differs.
+"""
+
+import itertools
+import warnings
+
+import numpy as np
+from harness import QUICK, first_and_warm, in_fresh_process, run_r, table
+from sklearn.exceptions import ConvergenceWarning
+
+from bayesreg.mixture import MixtureRegression, simulate
+
+FLEXMIX = """
+set.seed(1)
+time <- seconds(fit <- stepFlexmix(y ~ ., data = data, k = 3, nrep = 10, verbose = FALSE))
+report("seconds", time)
+report("log_likelihood", logLik(fit))
+"""
+
+
+def regimes(n_rows: int, n_predictors: int, missing: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
+    data = simulate(
+        n_rows, design="random", n_predictors=n_predictors, n_components=3, missing=missing
+    )
+    return data.X, data.y
+
+
+def against_flexmix() -> str:
+    X, y = regimes(1000 if QUICK else 20_000, 5)
+    model = MixtureRegression(3, "constant", n_init=10)
+    timing = first_and_warm(lambda: model.fit(X, y), repeats=5)
+    ours = f"{model.score_samples(X, y).sum():,.3f}"
+    rows = [["MixtureRegression", timing.first, timing.warm, ours, ""]]
+    peer = run_r("flexmix", FLEXMIX, data={"y": y} | {f"x{j}": x for j, x in enumerate(X.T)})
+    if peer is None:
+        rows.append(["stepFlexmix", "not installed", "", "", ""])
+    else:
+        seconds = peer["seconds"][0]
+        rows[0][-1] = f"{seconds / timing.warm:.1f} × warm, {seconds / timing.first:.1f} × first"
+        rows.append(["stepFlexmix", seconds, seconds, f"{peer['log_likelihood'][0]:,.3f}", ""])
+    header = ["First call (s)", "Warm (s)", "Log-likelihood (target: no lower)"]
+    return table([f"{len(y):,} × 5, complete", *header, "Speed-up (target: 10 × warm)"], rows)
+
+
+def fit_tent(n_rows: int) -> int:
+    data = simulate(n_rows, missing=0.3)
+    return MixtureRegression().fit(data.X, data.y).n_components_
+
+
+def fit_regimes(n_rows: int, search: bool) -> int:
+    model = MixtureRegression() if search else MixtureRegression(3, "constant")
+    return model.fit(*regimes(n_rows, 10, missing=0.2)).n_components_
+
+
+def sizes() -> str:
+    small, large = (200, 2000) if QUICK else (1000, 20_000)
+    tent, wide = "tent, 30% missing, defaults", "10 predictors, 20% missing"
+    cases = [
+        (tent, fit_tent, (small,), ""),
+        (tent, fit_tent, (10 * small,), ""),
+        (f"{wide}, three components", fit_regimes, (large, False), ""),
+        (f"{wide}, three components", fit_regimes, (10 * large, False), "under 2"),
+        (f"{wide}, defaults", fit_regimes, (10 * large, True), "under 2"),
+    ]
+    rows = []
+    for name, function, arguments, target in cases[:: 3 if QUICK else 1]:
+        run = in_fresh_process(function, *arguments)
+        rows.append([name, f"{arguments[0]:,}", run.result, run.seconds, run.peak_gb, target])
+    return table(["Problem", "Rows", "Components", "Seconds", "Peak GB", "Target (GB)"], rows)
+
+
+def patterns() -> str:
+    triples = np.array(list(itertools.combinations(range(16), 3)))
+    model = MixtureRegression(3, "constant", n_init=1, max_iter=30, tol=0)
+    n, rows = 500 if QUICK else 4000, []
+    for n_rows, n_patterns in [(n, 8), (n, len(triples)), (4 * n, len(triples))]:
+        rng = np.random.default_rng(0)
+        X, y = regimes(n_rows, 16)
+        gaps = rng.choice(rng.permutation(triples)[:n_patterns], n_rows)
+        np.put_along_axis(X, gaps, np.nan, axis=1)
+        with warnings.catch_warnings(category=ConvergenceWarning, action="ignore"):
+            warm = first_and_warm(lambda X=X, y=y: model.fit(X, y), repeats=1).warm
+        each = 1e6 * warm / model.n_iter_ / n_rows
+        rows.append([f"{n_rows:,}", len(np.unique(gaps, axis=0)), model.n_iter_, each])
+    return table(["Rows", "Patterns", "Iterations", "µs a row and iteration (target: level)"], rows)
+
+
+def main() -> None:
+    print(against_flexmix())
+    print(sizes())
+    print(patterns())
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,78 @@
+"""The paper's algorithm."""
+
+import numpy as np
+import pytest
+
+from bayesreg.mixture import MixtureRegression, Params, rem, simulate
+
+
+def by_the_paper(X, y, steps=300):
+    """Plain REM, row by row."""
+    whole = ~np.isnan(X).any(axis=1) & ~np.isnan(y)
+    table, z = X[whole], y[whole]
+    for _ in range(steps):
+        alpha = np.linalg.lstsq(np.column_stack([np.ones(len(z)), table]), z)[0]
+        slope, intercept = np.polyfit(z, table, 1)
+        table, z = X.copy(), y.copy()
+        for i in np.flatnonzero(~whole):
+            gap = np.isnan(X[i])
+            if np.isnan(y[i]):
+                top = alpha[0] + alpha[1:] @ np.where(gap, intercept, X[i])
+                z[i] = top / (1 - alpha[1:][gap] @ slope[gap])
+            table[i, gap] = (intercept + slope * z[i])[gap]
+    return alpha, table, z
+
+
+def test_one_component_is_plain_rem():
+    data = simulate(80, design="random", n_components=1, noise_sd=0.2, missing=0.15)
+    assert (np.isnan(data.y) & np.isnan(data.X).any(axis=1)).any()
+    alpha, X, y = by_the_paper(data.X, data.y)
+    model = MixtureRegression(1, algorithm="rem", tol=1e-9).fit(data.X, data.y)
+    np.testing.assert_allclose(np.append(model.intercept_, model.coef_), alpha, atol=1e-6)
+    filled = np.column_stack(model.impute(data.X, data.y))
+    np.testing.assert_allclose(filled, np.column_stack([X, y]), atol=1e-6)
+    assert list(model.summary().columns) == ["coef"]
+    with pytest.raises(ValueError, match="no distribution"):
+        model.sample_imputations(data.X, data.y)
+
+
+def test_the_tent_gives_the_papers_lines_and_its_averaged_prediction():
+    data = simulate()
+    model = MixtureRegression(2, algorithm="rem").fit(data.X, data.y)
+    order = np.argsort(model.intercept_)
+    np.testing.assert_allclose(model.coef_[order], data.coef, atol=0.06)
+    np.testing.assert_allclose(model.noise_variance_, 0.001, rtol=0.2)
+    lines = model.intercept_ + data.X @ model.coef_.T
+    np.testing.assert_allclose(model.predict(data.X), lines @ model.weights_)
+    variance = model.noise_variance_
+    density = np.exp(-((data.y[:, None] - lines) ** 2) / 2 / variance) / np.sqrt(
+        2 * np.pi * variance
+    )
+    assert model.selection_["fitness"].item() == pytest.approx(density.max(axis=1).sum())
+
+
+def test_the_increasing_search_stops_when_the_fitness_falls():
+    data = simulate(missing=0.3)
+    model = MixtureRegression("fitness", algorithm="rem").fit(data.X, data.y)
+    fitness = model.selection_["fitness"].to_numpy()
+    assert model.n_components_ > 1 and (np.diff(fitness[: model.n_components_]) > 0).all()
+    assert model.n_components_ == 8 or (fitness[model.n_components_ :] <= fitness.max()).all()
+    assert len(fitness) == min(model.n_components_ + 1, 8)
+    assert fitness.argmax() + 1 == model.n_components_
+
+
+def test_a_vanishing_denominator_falls_back_on_the_forward_regression():
+    one = np.ones(1)
+    params = Params(one, one, np.array([[2.0]]), one, np.array([[3.0]]), np.ones((1, 1, 1)))
+    inverse = rem.Inverse(np.array([[-0.4]]), np.array([[0.5]]))
+    assert rem.complete(params, inverse, np.full((1, 2), np.nan))[0, 0, 1] == 7
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.parametrize("algorithm", ["rem", "exact"])
+def test_a_table_without_a_complete_row_is_fitted(algorithm):
+    data = simulate(80, design="random", n_components=1, noise_sd=0.05, random_state=2)
+    cells = np.column_stack([data.X, data.y])
+    cells[np.arange(80), np.arange(80) % 3] = np.nan
+    model = MixtureRegression(1, algorithm=algorithm).fit(cells[:, :2], cells[:, 2])
+    assert model.score(data.X_complete, data.y_complete) > 0.5
