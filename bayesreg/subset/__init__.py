@@ -1,15 +1,40 @@
 """Best-subset regression: which few of many candidates matter, and how sure that is."""
 
 from bayesreg.subset.estimator import SubsetRegression
+from bayesreg.subset.lasso import LassoComparison, compare_lasso
 from bayesreg.subset.likelihood import Params, log_likelihood
+from bayesreg.subset.plots import (
+    plot_best_subsets,
+    plot_coefficients,
+    plot_convergence,
+    plot_density_of_states,
+    plot_inclusion,
+    plot_lasso_path,
+    plot_recovery,
+    plot_sizes,
+)
+from bayesreg.subset.prior import Prior
 from bayesreg.subset.sampler import ReplicaExchange
 from bayesreg.subset.simulate import Simulation, simulate
+from bayesreg.subset.virtual import virtual_measurement
 
 __all__ = [
+    "LassoComparison",
     "Params",
+    "Prior",
     "ReplicaExchange",
     "Simulation",
     "SubsetRegression",
+    "compare_lasso",
     "log_likelihood",
+    "plot_best_subsets",
+    "plot_coefficients",
+    "plot_convergence",
+    "plot_density_of_states",
+    "plot_inclusion",
+    "plot_lasso_path",
+    "plot_recovery",
+    "plot_sizes",
     "simulate",
+    "virtual_measurement",
 ]

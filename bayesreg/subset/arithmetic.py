@@ -1,4 +1,4 @@
-"""Two operations in the form that XLA's CPU backend can fuse into one vectorised loop."""
+"""Operations in the form that XLA's CPU backend turns into short vectorised loops."""
 
 import math
 
@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-__all__ = ["log", "total"]
+__all__ = ["log", "stored", "total"]
 
 _ROOT_HALF_BITS = 0x3FE6A09E667F3BCD
-_WRITTEN_OUT = 16
+_LARGE = 128
+_WRITTEN_OUT = 32
 
 
 @jax.custom_jvp
@@ -37,6 +38,18 @@ def log(x: Array) -> Array:
 
 
 log.defjvps(lambda tangent, _, x: tangent / x)
+
+
+def stored(array: Array) -> Array:
+    """Return a large array as it is, but computed once and kept in memory.
+
+    XLA otherwise repeats its arithmetic in each loop that reads it, once for each element that it
+    is broadcast to, and it drops optimization barriers before it fuses. A branch does stop it.
+    """
+    if array.ndim == 0 or array.shape[-1] < _LARGE:
+        return array
+    corner = array[(0,) * array.ndim]
+    return jax.lax.cond(corner < corner, jnp.zeros_like, lambda same: same, array)
 
 
 def total(array: Array) -> Array:

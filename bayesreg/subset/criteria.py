@@ -11,7 +11,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from bayesreg.subset.arithmetic import log
-from bayesreg.subset.elimination import Fit, System, eliminate_many, finish, gather, system
+from bayesreg.subset.elimination import (
+    Fit,
+    System,
+    eliminate_many,
+    finish,
+    gather,
+    system,
+    width_in_use,
+)
 from bayesreg.subset.prior_scale import fit_prior_variance
 from bayesreg.subset.problem import Problem
 
@@ -93,7 +101,7 @@ def score_columns(
     n_columns = (columns != border - 1).sum(axis=0)
 
     def solve(source: System) -> Fit:
-        return finish(eliminate_many(gather(source, columns), len(columns)))
+        return finish(eliminate_many(gather(source, columns), columns, border - 1))
 
     if criterion == "cv":
         folds = jax.vmap(system)(problem.train, problem.test)
@@ -104,7 +112,8 @@ def score_columns(
     if criterion == "free_energy" and problem.settings.prior == "fitted":
         response = jnp.full((1, *columns.shape[1:]), border - 2, columns.dtype)
         index = jnp.concatenate([response, columns])
-        _, saved = fit_prior_variance(jnp.ravel(problem.gram)[index[:, None] * border + index])
+        matrix = jnp.ravel(problem.gram)[index[:, None] * border + index]
+        _, saved = fit_prior_variance(matrix, width_in_use(columns, border - 1))
         return problem.constant + 0.5 * (problem.gram[-2, -2] - saved)
     return energy_from_fit(problem, criterion, solve(system_for(problem, criterion)), n_columns)
 

@@ -13,7 +13,17 @@ from jaxtyping import Array, Bool, Float, Int
 from bayesreg.subset.arithmetic import log
 from bayesreg.subset.problem import RANK_TOLERANCE
 
-__all__ = ["Block", "Fit", "System", "eliminate", "eliminate_many", "finish", "gather", "system"]
+__all__ = [
+    "Block",
+    "Fit",
+    "System",
+    "eliminate",
+    "eliminate_many",
+    "finish",
+    "gather",
+    "system",
+    "width_in_use",
+]
 
 _UNROLL = 8
 
@@ -73,48 +83,52 @@ def gather(source: System, columns: Int[Array, "width ..."]) -> Block:
     )
 
 
-def eliminate(block: Block) -> Block:
-    """Regress every other column on the first, and drop it."""
-    pivot, row = block.matrix[0, 0], block.matrix[0, 1:]
-    usable = pivot > block.floor[0]
-    pivot = jnp.where(usable, pivot, 1)
-    slope = row * jnp.where(usable, 1 / pivot, 0)
+def _step(block: Block, column: Any, rest: slice, taken: Any = True) -> Block:
+    """Regress the ``rest`` of the columns on one, where it is ``taken``."""
+    pivot = block.matrix[column, column]
+    usable = pivot > block.floor[column]
+    root = jnp.where(usable, jnp.sqrt(pivot), jnp.inf)
+    # XLA stores the result of a division, where it would work a product out anew for each use.
+    scaled = block.matrix[column, rest] / root
+    once = jnp.where(taken, scaled, 0)
     test = block.test
     if test is not None:
-        half = test[0, 1:] - 0.5 * test[0, 0] * slope
-        test = test[1:, 1:] - slope[:, None] * half[None] - half[:, None] * slope[None]
+        half = (test[column, rest] - 0.5 * scaled * (test[column, column] / root)) / root
+        test = test[rest, rest] - once[:, None] * half[None] - half[:, None] * once[None]
     return Block(
-        matrix=block.matrix[1:, 1:] - slope[:, None] * row[None],
+        matrix=block.matrix[rest, rest] - once[:, None] * scaled[None],
         test=test,
-        floor=block.floor[1:],
-        log_det=block.log_det + log(pivot),
-        full_rank=block.full_rank & usable,
+        floor=block.floor[rest],
+        log_det=block.log_det + jnp.where(taken & usable, log(pivot), 0),
+        full_rank=block.full_rank & jnp.where(taken, usable, True),
     )
 
 
-def _resize(block: Block, left: int) -> Block:
-    """Cut a block, or pad it with zeros, to ``left`` rows."""
-
-    def resize(array: Array, axes: int) -> Array:
-        edges = [(0, left - len(array), 0)] * axes + [(0, 0, 0)] * (array.ndim - axes)
-        return jax.lax.pad(array, jnp.zeros((), array.dtype), edges)
-
-    return block._replace(
-        matrix=resize(block.matrix, 2),
-        test=None if block.test is None else resize(block.test, 2),
-        floor=resize(block.floor, 1),
-    )
+def eliminate(block: Block, taken: Any = True) -> Block:
+    """Regress every other column on the first, and drop it; where not ``taken``, only drop it."""
+    return _step(block, 0, slice(1, None), taken)
 
 
-def eliminate_many(block: Block, count: int) -> Block:
-    """Eliminate the first ``count`` columns: unrolled when few, so that the matrices shrink."""
-    left = len(block.matrix)
-    if count <= _UNROLL:
-        for _ in range(count):
+def eliminate_many(block: Block, columns: Int[Array, "width ..."], padding: int) -> Block:
+    """Eliminate the leading ``columns``: unrolled when few, so that the matrices shrink."""
+    width = len(columns)
+    if width <= _UNROLL:
+        for _ in range(width):
             block = eliminate(block)
         return block
-    block = jax.lax.fori_loop(0, count, lambda _, b: _resize(eliminate(b), left), block)
-    return _resize(block, left - count)
+    used = width_in_use(columns, padding)
+    block = jax.lax.fori_loop(0, used, lambda k, left: _step(left, k, slice(None)), block)
+    return block._replace(
+        matrix=block.matrix[width:, width:],
+        test=None if block.test is None else block.test[width:, width:],
+        floor=block.floor[width:],
+    )
+
+
+def width_in_use(columns: Int[Array, "width ..."], padding: int) -> Int[Array, ""]:
+    """Return how many places come before those that are padding in every subset."""
+    in_use = (columns != padding).any(axis=tuple(range(1, columns.ndim)))
+    return jnp.max(in_use * jnp.arange(1, len(columns) + 1), initial=0)
 
 
 def finish(block: Block) -> Fit:

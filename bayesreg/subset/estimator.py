@@ -1,6 +1,5 @@
 """The scikit-learn face of the subset search."""
 
-from types import SimpleNamespace
 from typing import Any, Self
 
 import numpy as np
@@ -15,18 +14,18 @@ from bayesreg.core import (
     float64,
     read_predictors,
     read_table,
+    rows_of,
     warn_degenerate,
 )
-from bayesreg.core.frames import as_frame
 from bayesreg.inference import PosteriorMixin, Target
 from bayesreg.subset import averaging, diagnostics
 from bayesreg.subset.arguments import check_arguments, prepare, read_noise, variable_positions
 from bayesreg.subset.density import density_table
+from bayesreg.subset.fitting import Request, run_search
 from bayesreg.subset.likelihood import Params
 from bayesreg.subset.ranking import rank, score_table
 from bayesreg.subset.refit import refit
 from bayesreg.subset.sampler import ReplicaExchange, check_sampler
-from bayesreg.subset.search import Request, run_search
 from bayesreg.subset.summary import coefficient_table, warn_about_fit
 
 __all__ = ["SubsetRegression"]
@@ -110,8 +109,6 @@ class SubsetRegression(PosteriorMixin, Regressor):
         The subsets searched, and how many of them a bound ruled out without an exact score.
     chains_ : dict
         The record of each sampled size; see `chain_summary` and `chain_data`.
-    data_, results_, moments_ : tuple, dict, tuple
-        The training rows and the raw results, which the methods need. Their fields are private.
     n_features_in_, feature_names_in_, design_, responses_
         The width, names and coding of the table.
     """
@@ -120,7 +117,6 @@ class SubsetRegression(PosteriorMixin, Regressor):
         self,
         max_size: int | str = "auto",
         min_size: int = 0,
-        *,
         criterion: str = "free_energy",
         prior: str = "auto",
         prior_scale: float | str = "auto",
@@ -132,6 +128,7 @@ class SubsetRegression(PosteriorMixin, Regressor):
         standardize: bool = True,
         fit_intercept: bool = True,
         checkpoint: Any = None,
+        *,
         probabilities: bool = True,
         sampler: ReplicaExchange | None = None,
         progress: bool | str = "auto",
@@ -184,25 +181,25 @@ class SubsetRegression(PosteriorMixin, Regressor):
             check_seed(self.random_state),
         )
         table = read_table(self, X, y)
-        self.data_ = data = prepare(self, table, noise, groups, request.seed)
+        self._data_ = data = prepare(self, table, noise, groups, request.seed)
         self.prior_ = "gaussian" if data.prior == "fitted" else data.prior
         consequence = "A subset with a redundant column has probability 0."
         if self.prior_ == "gaussian":
             consequence = "The data cannot tell subsets apart that differ only in them."
         warn_degenerate(table.X, self.design_.columns, consequence)
-        self.results_, self.chains_ = run_search(
+        self._results_, self.chains_ = run_search(
             data, request, path=self.checkpoint, n_jobs=self.n_jobs, progress=self.progress
         )
-        self.n_evaluated_ = sum(result.n_evaluated for result in self.results_.values())
-        self.n_spared_ = sum(result.n_spared for result in self.results_.values())
+        self.n_evaluated_ = sum(result.n_evaluated for result in self._results_.values())
+        self.n_spared_ = sum(result.n_spared for result in self._results_.values())
         self._report(request)
         diagnostics.warn_unmixed(self.chains_)
         return self
 
     def _report(self, request: Request) -> None:
         ranking = rank(
-            self.data_,
-            self.results_,
+            self._data_,
+            self._results_,
             self.design_.variables,
             model_prior=request.model_prior,
             n_best=request.n_best,
@@ -215,13 +212,15 @@ class SubsetRegression(PosteriorMixin, Regressor):
             self.size_probability_ = ranking.size_probability
             self.inclusion_probability_ = ranking.inclusion_probability
         self.support_ = np.isin(np.arange(self.n_features_in_), ranking.chosen)
-        fit = refit(self.data_, ranking.chosen)
-        self.moments_, reduced_chi_square = averaging.least_squares_moments(self.data_, fit)
+        fit = refit(self._data_, ranking.chosen)
+        self._moments_, reduced_chi_square = averaging.least_squares_moments(self._data_, fit)
         self.coef_, self.intercept_, self.coef_covariance_ = averaging.in_data_units(
-            self.data_, self.moments_
+            self._data_, self._moments_
         )
         self.prior_scale_, self.noise_factor_ = fit.prior_scale, reduced_chi_square**0.5
-        self.noise_sd_ = float(self.moments_.variance_factor * np.mean(self.data_.noise**2)) ** 0.5
+        self.noise_sd_ = (
+            float(self._moments_.variance_factor * np.mean(self._data_.noise**2)) ** 0.5
+        )
         self.params_ = Params(self.coef_, self.intercept_, self.noise_sd_)
         warn_about_fit(self, fit)
 
@@ -242,18 +241,16 @@ class SubsetRegression(PosteriorMixin, Regressor):
         noise : float, array-like of shape (rows,) or None
             The new rows' ``noise``, as in `fit`. By default that of a typical training row.
         """
-        matrix, moments = read_predictors(self, X), self.moments_
+        matrix, moments = read_predictors(self, X), self._moments_
         if noise is not None:
-            frame = as_frame(X, "X")
-            index = frame.data.index
-            rows = SimpleNamespace(n_input=len(index), rows=np.arange(len(index)), index=index)
-            rows.input_index = index if frame.indexed else None
-            noise = read_noise(noise, rows)
+            noise = read_noise(noise, rows_of(X))
         if average:
             if not hasattr(self, "size_probability_"):
                 raise ValueError("average=True needs a fit with probabilities=True.")
-            moments = averaging.averaged_moments(self.data_, self.results_, self.size_probability_)
-        mean, std = averaging.predictive(self.data_, moments, matrix, noise)
+            moments = averaging.averaged_moments(
+                self._data_, self._results_, self.size_probability_
+            )
+        mean, std = averaging.predictive(self._data_, moments, matrix, noise)
         return (mean, std) if return_std else mean
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
@@ -271,7 +268,7 @@ class SubsetRegression(PosteriorMixin, Regressor):
         if isinstance(subsets, str) or any(np.isscalar(subset) for subset in subsets):
             raise ValueError("subsets must be a list of subsets, such as [('a', 'b'), ('c',)].")
         positions = [variable_positions(subset, names, "A subset") for subset in subsets]
-        return score_table(self.data_, positions, names)
+        return score_table(self._data_, positions, names)
 
     def density_of_states(
         self, size: int, criterion: str | None = None, bins: Any = 64
@@ -292,7 +289,7 @@ class SubsetRegression(PosteriorMixin, Regressor):
         """
         check_is_fitted(self)
         check_choice("criterion", criterion, (None, "free_energy", "cv", "bic"))
-        return self._density(size, [criterion or self.data_.criterion], bins)
+        return self._density(size, [criterion or self._data_.criterion], bins)
 
     def joint_density_of_states(self, size: int, bins: Any = 64) -> pd.DataFrame:
         """Count the subsets of one size by free energy and CV error: a row for each occupied cell.
@@ -304,10 +301,10 @@ class SubsetRegression(PosteriorMixin, Regressor):
 
     @float64
     def _density(self, size: int, criteria: list[str], bins: Any) -> pd.DataFrame:
-        check_choice("size", size, list(self.results_))
+        check_choice("size", size, list(self._results_))
         running = {"n_jobs": self.n_jobs, "progress": self.progress}
         return density_table(
-            self.data_, int(size), criteria, bins, self.chains_.get(size), **running
+            self._data_, int(size), criteria, bins, self.chains_.get(size), **running
         )
 
     def chain_summary(self) -> pd.DataFrame:
@@ -325,3 +322,8 @@ class SubsetRegression(PosteriorMixin, Regressor):
 
         table = read_table(self, X, y, reset=False)
         return make_target(self, table.X, table.y, read_noise(noise, table), prior, table.index)
+
+    def __getattr__(self, name: str) -> Any:  # ALIAS
+        if name in ("data_", "results_"):
+            return getattr(self, "_" + name)
+        raise AttributeError(name)

@@ -18,8 +18,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from bayesreg.core.compiling import quick_jit
 from bayesreg.subset.arithmetic import log, total
-from bayesreg.subset.compilation import jit_small
 from bayesreg.subset.criteria import energy_from_fit, score_columns, sum_over_folds, system_for
 from bayesreg.subset.elimination import (
     Fit,
@@ -34,7 +34,7 @@ from bayesreg.subset.problem import Problem
 
 __all__ = ["Complement", "condition", "score_each", "sweep_cube", "sweep_pairs"]
 
-score_each = jit_small(score_columns, static_argnames="criterion")
+score_each = quick_jit(score_columns, static_argnames="criterion")
 
 
 class Complement(NamedTuple):
@@ -104,7 +104,7 @@ def _complement(source: System, prefixes: Int[Array, "depth prefixes"]) -> Compl
     )
 
 
-@partial(jit_small, static_argnames="criterion")
+@partial(quick_jit, static_argnames="criterion")
 def condition(
     problem: Problem, prefixes: Int[Array, "depth prefixes"], criterion: str
 ) -> Complement:
@@ -149,7 +149,7 @@ def _fit_pairs(source: System, left: Complement, i: Array, j: Array) -> Fit:
     return Fit(jnp.maximum(residual, 0), log_det, full_rank)
 
 
-@partial(jit_small, static_argnames="criterion")
+@partial(quick_jit, static_argnames="criterion")
 def sweep_pairs(
     problem: Problem,
     left: Complement,
@@ -178,21 +178,15 @@ def _fit_cube(source: System, prefixes: Array, window: Array) -> Fit:
     """Double the subsets once for each column of the window: first without it, then with it."""
     shared = jnp.broadcast_to(window[:, None], (len(window), prefixes.shape[1]))
     columns = jnp.concatenate([prefixes, shared])[:, None]
-    block = eliminate_many(gather(source, columns), len(prefixes))
+    block = eliminate_many(gather(source, columns), prefixes, len(source.matrix) - 1)
+    taken = jnp.array([False, True])[:, None, None]
     for _ in window:
-        taken = eliminate(block)
-        left_out = block._replace(
-            matrix=block.matrix[1:, 1:],
-            test=None if block.test is None else block.test[1:, 1:],
-            floor=None,
-        )
-        block = jax.tree.map(
-            lambda *halves: jnp.concatenate(halves, axis=-2), left_out, taken._replace(floor=None)
-        )._replace(floor=taken.floor)
+        doubled = eliminate(jax.tree.map(lambda array: array[..., None, :, :], block), taken)
+        block = jax.tree.map(lambda a: a.reshape(*a.shape[:-3], -1, a.shape[-1]), doubled)
     return finish(block)
 
 
-@partial(jit_small, static_argnames="criterion")
+@partial(quick_jit, static_argnames="criterion")
 def sweep_cube(
     problem: Problem,
     prefixes: Int[Array, "depth prefixes"],

@@ -29,6 +29,7 @@ WINDOW = 10  # variables that the cube kernel takes in every combination
 CUBE_LANES = 64
 _TILE = 2**17  # subsets in a tile: about the size of a core's cache
 _FEW = 20_000  # fewer subsets than this do not repay another compilation
+_COMPILATION_SECONDS = 0.7
 _MOST_CHUNKS = 200_000
 _NANOSECOND = 1e-9
 
@@ -89,26 +90,25 @@ def _passes(plan: Plan) -> float:
     return sum(1.2 * plan.n_folds if name == "cv" else 1 for name in plan.criteria)
 
 
-def _direct_seconds(plan: Plan, size: int) -> float:
+def _direct_seconds(plan: Plan, width: int) -> float:
     """Time for one subset on one core. Like those below, a rough fit to measurements."""
-    width = plan.columns(size)
-    cubes = width**3 * (0.25 if width <= 8 else 0.75)
     fitted = plan.settings.prior == "fitted" and "free_energy" in plan.criteria
-    fitting = 120 * width + 3 * cubes if fitted else 0
-    return (40 + 20 * width + _passes(plan) * (2 * width**2 + cubes) + fitting) * _NANOSECOND
+    fitting = 120 * width + 2 * width**3 if fitted else 0
+    elimination = _passes(plan) * (2 * width**2 + 0.3 * width**3)
+    return (40 + 20 * width + elimination + fitting) * _NANOSECOND
 
 
 def _pair_seconds(plan: Plan) -> tuple[float, float]:
     """Time for one prefix, and for each pair of it."""
     prefix = 30 * plan.depth + _passes(plan) * plan.border * (6 + plan.depth * (3 + plan.depth / 3))
-    pair = 3 + _passes(plan) * (2 + 0.3 * plan.depth)
+    pair = 5 + _passes(plan) * (3 + 0.3 * plan.depth)
     wasted = plan.side * (plan.side + plan.border / 2) / 2
     return (prefix + wasted * pair) * _NANOSECOND, pair * _NANOSECOND
 
 
 def _cube_seconds(plan: Plan) -> float:
     """Time for one prefix with all its completions."""
-    elimination = 0.75 * plan.depth * (plan.depth + WINDOW) ** 2
+    elimination = 0.4 * plan.depth * (plan.depth + WINDOW) ** 2
     return (15 * 2**WINDOW + _passes(plan) * (15 * 2**WINDOW + elimination)) * _NANOSECOND
 
 
@@ -134,7 +134,7 @@ def seconds_for(plan: Plan) -> float:
     seconds, (prefix, pair) = 0.0, _pair_seconds(plan)
     for size, route in zip(plan.sizes, plan.routes, strict=True):
         direct = sum(count for _, count in _families(plan, size, route))
-        seconds += direct * _direct_seconds(plan, size)
+        seconds += direct * _direct_seconds(plan, plan.width(size))
         if route == "pairs":
             seconds += _count(n_free - 2, size - 2) * prefix
             seconds += (_count(n_free, size) - direct) * pair
@@ -163,8 +163,7 @@ def make_plan(
         settings=settings_of(data),
     )
     large = [size for size in plan.sizes if _count(len(free), size) > _FEW]
-    widths = {plan.columns(size) for size in large} | {plan.columns(max(plan.sizes))}
-    plan = plan._replace(widths=tuple(sorted({w if w <= 8 else -(-w // 4) * 4 for w in widths})))
+    plan = plan._replace(widths=_widths(plan))
     options = [plan]
     if large and (bounds or data.prior != "fitted" or "free_energy" not in criteria):
         if plan.n_single >= WINDOW:
@@ -173,6 +172,18 @@ def make_plan(
         if plan.n_single >= 2 and max(large) >= 3:
             options.append(_with_pairs(plan, [size for size in large if size >= 3]))
     return min(options, key=seconds_for)
+
+
+def _widths(plan: Plan) -> tuple[int, ...]:
+    """Pad subsets to the widest, unless a narrower program repays its compilation."""
+    own = {size: w if (w := plan.columns(size)) <= 8 else -(-w // 4) * 4 for size in plan.sizes}
+    widths = [max(own.values())]
+    for width in sorted(set(own.values()), reverse=True):
+        count = sum(_count(len(plan.order), size) for size in plan.sizes if own[size] <= width)
+        saved = _direct_seconds(plan, widths[-1]) - _direct_seconds(plan, width)
+        if count * saved > _COMPILATION_SECONDS:
+            widths.append(width)
+    return tuple(widths)
 
 
 def _with_pairs(plan: Plan, sizes: list[int]) -> Plan:
@@ -229,7 +240,12 @@ def make_chunks(plan: Plan) -> list[Chunk]:
         for singles, _ in _families(plan, size, route):
             count = math.comb(plan.n_single, singles)
             count *= math.comb(n_free - plan.n_single, size - singles)
-            cuts = _cut(count, direct_lanes(plan.width(size)), _direct_seconds(plan, size), target)
+            cuts = _cut(
+                count,
+                direct_lanes(plan.width(size)),
+                _direct_seconds(plan, plan.width(size)),
+                target,
+            )
             chunks += [Chunk("direct", size, a, b, singles, 0, cost) for a, b, cost in cuts]
         if route == "pairs":
             chunks += _pair_chunks(plan, size, target)

@@ -7,10 +7,10 @@ import pandas as pd
 from scipy import special
 
 from bayesreg.core import check_number, warn
+from bayesreg.subset.fitting import largest_size
 from bayesreg.subset.problem import columns_of
 from bayesreg.subset.ranking import MUCH
 from bayesreg.subset.refit import Refit
-from bayesreg.subset.search import largest_size
 
 __all__ = ["coefficient_table", "warn_about_fit"]
 
@@ -21,7 +21,7 @@ _UNLIKELY, _EXCESS = 1e-4, 1.5
 def coefficient_table(model: Any, level: float) -> pd.DataFrame:
     """Tabulate the chosen columns' least-squares coefficients, as if the subset were given."""
     check_number("level", level, minimum=0, maximum=1, strict=True)
-    data, design = model.data_, model.design_
+    data, design = model._data_, model.design_
     columns = columns_of(data, np.flatnonzero(model.support_))
     coef, error = model.coef_[columns], np.sqrt(np.diag(model.coef_covariance_))
     dof, tail = max(len(data.y) - data.fit_intercept - len(columns), 1), 0.5 + level / 2
@@ -38,7 +38,7 @@ def coefficient_table(model: Any, level: float) -> pd.DataFrame:
 
 def warn_about_fit(model: Any, fit: Refit) -> None:
     """Warn if the noise, the sizes or the prior undermine the result."""
-    data, sizes = model.data_, list(model.results_)
+    data, sizes = model._data_, list(model._results_)
     dof = len(data.y) - data.fit_intercept - fit.rank
     if dof <= 0:
         warn(

@@ -12,7 +12,7 @@ from jaxtyping import Float, Int
 from bayesreg.core.progress import cancellation
 from bayesreg.subset.exhaustive import condition, score_each, sweep_cube, sweep_pairs
 from bayesreg.subset.plan import CUBE_LANES, WINDOW, Chunk, Plan, direct_lanes
-from bayesreg.subset.problem import Problem
+from bayesreg.subset.problem import Problem, Settings
 
 __all__ = ["Scorer", "Tile", "unrank"]
 
@@ -62,7 +62,7 @@ class Scorer:
         self.plan, self.table, self.forced = plan, problem.columns, problem.forced
         self.padding = len(problem.gram) - 1
         # The kernels are handed columns, so the grouping into variables must not recompile them.
-        settings = type(problem.settings)(problem.settings.prior, "")
+        settings = Settings(problem.settings.prior, "")
         self.problem = jax.device_put(
             problem._replace(columns=None, forced=None, free=None, settings=settings)
         )
@@ -122,17 +122,16 @@ class Scorer:
             limit = np.minimum(positions[:, 0], plan.n_single)
             lanes = np.zeros((2, plan.n_lanes), np.int32)
             lanes[0, : len(limit)], lanes[1] = limit, 2 + (columns != self.padding).sum(axis=0)
-            on_device = jax.device_put(lanes)
             left = {name: condition(self.problem, columns, name) for name in plan.criteria}
             for rank in range(chunk.first, min(chunk.last, plan.n_blocks(int(limit[0])))):
                 completions, block, pairs_before = block_at(rank)
                 energies = {}
                 for name, state in left.items():
-                    scores = np.asarray(sweep_pairs(self.problem, state, block, on_device, name))
+                    scores = np.asarray(sweep_pairs(self.problem, state, block, lanes, name))
                     energies[name] = scores.reshape(len(completions), -1)[:, : len(limit)]
                 yield Tile(completions, prefixes, energies, int(pairs_before[limit].sum()))
 
-    def _block(self, rank: int) -> tuple[np.ndarray, jax.Array, np.ndarray]:
+    def _block(self, rank: int) -> tuple[np.ndarray, ...]:
         """Return a block's pairs, its kernel argument, and how many pairs precede each position.
 
         Blocks cover the triangle of pairs row by row, so any prefix needs a leading run of them.
@@ -142,11 +141,13 @@ class Scorer:
         corner = plan.side * np.array([[rank - row * (row + 1) // 2], [row]])
         positions = corner + np.arange(plan.side)
         variables = plan.order[np.minimum(positions, plan.n_single - 1)]
-        completions = np.stack(np.meshgrid(*variables, indexing="ij"), axis=-1).reshape(-1, 2)
+        completions = np.column_stack(
+            [variables[0].repeat(plan.side), np.tile(variables[1], plan.side)]
+        )
         counts = np.zeros(plan.n_single + plan.side + 1, int)
         counts[positions[1] + 1] = np.clip(positions[1] - corner[0], 0, plan.side)
         block = np.vstack([self.table[variables, 0], positions]).astype(np.int32)
-        return completions, jax.device_put(block), counts.cumsum()
+        return completions, block, counts.cumsum()
 
     def _cube(self, chunk: Chunk) -> Iterator[Tile]:
         plan = self.plan

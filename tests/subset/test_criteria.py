@@ -11,8 +11,8 @@ from jax.test_util import check_grads
 from scipy import special, stats
 
 from bayesreg.core import make_folds
+from bayesreg.core.compiling import quick_jit
 from bayesreg.subset import Params, arithmetic, log_likelihood
-from bayesreg.subset.compilation import jit_small
 from bayesreg.subset.criteria import score
 from bayesreg.subset.plan import make_chunks, make_plan
 from bayesreg.subset.problem import make_data, make_problem
@@ -22,7 +22,7 @@ from bayesreg.subset.tally import Tally
 from bayesreg.subset.tiles import Scorer, Tile, unrank
 
 pytestmark = pytest.mark.usefixtures("x64")
-score = jit_small(score, static_argnames="criterion")
+score = quick_jit(score, static_argnames="criterion")
 
 
 def test_vectorised_log_is_exact_to_rounding():

@@ -152,10 +152,10 @@ def check(case, prior, route, max_size=3, forced=(), model_prior="beta-binomial"
         **PRIORS[prior],
         **arguments,
     ).fit(X, y, noise)
-    assert route in plan.make_plan(model.data_, list(model.results_), [model.criterion]).routes
+    assert route in plan.make_plan(model._data_, list(model._results_), [model.criterion]).routes
     truth = brute_force(case, prior, max_size)
     truth = truth[[set(forced) <= set(variables) for variables in truth.variables]]
-    assert model.n_evaluated_ == truth["size"].isin(model.results_).sum()
+    assert model.n_evaluated_ == truth["size"].isin(model._results_).sum()
 
     found = model.ranking_.merge(truth, on="variables", suffixes=("", "_true"))
     assert len(found) == len(model.ranking_)
@@ -166,7 +166,7 @@ def check(case, prior, route, max_size=3, forced=(), model_prior="beta-binomial"
         best = np.sort(own[column][np.isfinite(own[column])])[:12]
         np.testing.assert_allclose(found[column][found["size"] == size], best, 1e-8, 1e-12)
         if len(best):  # the kernels' own values, before the refit
-            searched = model.results_[size].best_energy[:12]
+            searched = model._results_[size].best_energy[:12]
             np.testing.assert_allclose(searched, best, rtol=1e-8, atol=1e-12)
     if not model.probabilities:
         return model
