@@ -88,7 +88,7 @@ class Particles(NamedTuple):
     @jax.jit
     def at(path: Path, white: Float[Array, "particles dim"]) -> "Particles":
         value_and_grad = jax.value_and_grad(lambda w: path.log_ratio(path.color(w)))
-        return Particles(white, *jax.lax.map(value_and_grad, white, batch_size=8))
+        return Particles(white, *jax.lax.map(value_and_grad, white))
 
 
 @jax.jit

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+import re
 from collections.abc import Callable, Mapping
 from typing import Any, Self
 
@@ -20,6 +21,7 @@ from bayesreg.inference.target import Sites
 __all__ = ["Density", "Staged", "latent_sites", "make_density", "map_draws"]
 
 _BATCH = 50
+_LAPACK = re.compile(r"= (cholesky|triangular_solve|tridiagonal_solve|lu|qr|eigh?|svd|schur)\b")
 
 
 @jax.tree_util.register_pytree_node_class
@@ -66,10 +68,18 @@ class Density:
         """The inverse of `split`."""
         return jnp.concatenate([jnp.ravel(unconstrained[name]) for name, _ in self.layout])
 
+    @jax.jit  # so that the model is traced once, however many programs use it
     def potential(self, position: Float[Array, " dim"]) -> Float[Array, ""]:
         """Minus the log joint density, with the Jacobian of the constraints."""
         with handlers.seed(rng_seed=0):
             return potential_energy(self.model, (), {}, self.split(position))
+
+    def factors_matrices(self, position: Float[Array, " dim"]) -> bool:
+        """Whether the model calls LAPACK, in which case it must not be vectorised.
+
+        Batched LAPACK calls in jaxlib 0.10 wait on the thread pool from inside it, and can hang.
+        """
+        return _LAPACK.search(str(jax.make_jaxpr(Density.potential)(self, position))) is not None
 
     def sites(self, position: Float[Array, " dim"]) -> Sites:
         """The latent and deterministic sites."""

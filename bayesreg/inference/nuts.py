@@ -1,6 +1,7 @@
 """NumPyro's No-U-Turn sampler, vectorised over chains and run in slices."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -41,7 +42,8 @@ def run_chains(
     progress: bool | str,
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """Positions of shape (chains, draws, dim), and the sampler's statistics."""
-    group = min(chains, _GROUP)
+    alone = chains == 1 or settings.dense_mass or density.factors_matrices(start)
+    group = 1 if alone else _GROUP
     n_groups = -(-chains // group)
     keys = np.random.default_rng(seed).integers(2**32, size=(n_groups, group, 2), dtype=np.uint32)
     with Progress(n_groups * (settings.warmup + draws), "Sampling", progress) as bar:
@@ -71,6 +73,13 @@ def _run_group(
     return jax.tree.map(lambda *b: np.concatenate(b)[settings.warmup :].swapaxes(0, 1), *blocks)
 
 
+def _over_chains(function: Callable[[Any], Any], batch: Any) -> Any:
+    """`vmap`, except for a lone chain, whose branches are then real branches."""
+    if len(jax.tree.leaves(batch)[0]) > 1:
+        return jax.vmap(function)(batch)
+    return jax.tree.map(lambda x: x[None], function(jax.tree.map(lambda x: x[0], batch)))
+
+
 def _kernel(density: Density, position: Array, key: Array, settings: Settings) -> tuple[Any, Any]:
     init, step = hmc(density.potential, algo="NUTS")
     state = init(
@@ -98,7 +107,7 @@ def _init(density: Density, start: Array, keys: Array, settings: Settings) -> HM
         return _kernel(density, position, key, settings)[0]
 
     # Weak types would make the first slice a program of its own.
-    return jax.tree.map(lambda x: x.astype(x.dtype), jax.vmap(one)(keys))
+    return jax.tree.map(lambda x: x.astype(x.dtype), _over_chains(one, keys))
 
 
 def _statistics(state: HMCState) -> dict[str, Array]:
@@ -121,7 +130,7 @@ def _advance(
     _, step = _kernel(density, state.z[0], state.rng_key[0], settings)
 
     def body(i: Array, carry: tuple[HMCState, Any]) -> tuple[HMCState, Any]:
-        state = jax.vmap(step)(carry[0])
+        state = _over_chains(step, carry[0])
         return state, jax.tree.map(lambda b, x: b.at[i].set(x), carry[1], _statistics(state))
 
     block = jax.tree.map(lambda x: jnp.zeros((_BLOCK, *x.shape), x.dtype), _statistics(state))

@@ -94,7 +94,12 @@ def _svi(density: Density, gaussian: Gaussian) -> SVI:
         numpyro.sample("position", gaussian.moved(steps).distribution())
 
     rate = optax.cosine_decay_schedule(0.05, _ROUND_STEPS, alpha=0.01)
-    return SVI(model, guide, optax.adam(rate, b2=0.99), Trace_ELBO(num_particles=4))
+    return SVI(
+        model,
+        guide,
+        optax.adam(rate, b2=0.99),
+        Trace_ELBO(num_particles=4, vectorize_particles=False),
+    )
 
 
 @jax.jit

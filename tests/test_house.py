@@ -1,0 +1,119 @@
+"""The layout that docs/architecture.md describes: the same rooms, and imports that run one way."""
+
+import ast
+import graphlib
+import importlib
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import bayesreg
+
+PACKAGE = Path(bayesreg.__file__).parent
+METHODS = ("multivariate", "subset", "mixture", "rating", "graphical")
+ROOMS = ("likelihood", "prior", "model", "posterior", "estimator", "plots", "simulate")
+BELOW = {
+    "core": set(),
+    "solvers": {"core"},
+    "inference": {"core"},
+    **{method: {"core", "solvers", "inference"} for method in METHODS},
+}
+MODULES = {
+    ".".join(("bayesreg", *path.relative_to(PACKAGE).with_suffix("").parts)): path
+    for path in sorted(PACKAGE.glob("*/*.py"))
+}
+
+
+def imports(module):
+    """Every module that it imports, also inside functions, but not for annotations alone."""
+    found = set()
+    nodes = [ast.parse(MODULES[module].read_text())]
+    while nodes:
+        node = nodes.pop()
+        if isinstance(node, ast.Import):
+            found |= {alias.name for alias in node.names}
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0, f"{module} has a relative import"
+            for alias in node.names:
+                inner = f"{node.module}.{alias.name}"
+                whole = inner in MODULES or f"{inner}.__init__" in MODULES
+                found.add(inner if whole else node.module)
+        elif not (isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"):
+            nodes.extend(ast.iter_child_nodes(node))
+    return found
+
+
+def reached(module):
+    """What it imports, directly or through the other files of its folder."""
+    folder, found, waiting = module.rpartition(".")[0], set(), [module]
+    while waiting:
+        new = imports(waiting.pop()) - found
+        found |= new
+        waiting += [name for name in new if name.startswith(f"{folder}.")]
+    return found
+
+
+def libraries(names):
+    return {name.partition(".")[0] for name in names} - set(sys.stdlib_module_names) - {"bayesreg"}
+
+
+def folders(names):
+    return {(name + ".").split(".")[1] for name in names if name.startswith("bayesreg")}
+
+
+def test_folders_import_only_those_below_them():
+    for module in MODULES:
+        folder = module.split(".")[1]
+        assert folders(imports(module)) <= BELOW[folder] | {folder}, module
+
+
+def test_imports_have_no_cycle():
+    graph = {module: imports(module) & set(MODULES) for module in MODULES}
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(MODULES)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_the_rooms(method):
+    room = {name: f"bayesreg.{method}.{name}" for name in ROOMS}
+    assert set(room.values()) <= set(MODULES)
+    maths = {"jax", "jaxtyping", "numpy"}
+    assert libraries(reached(room["likelihood"])) <= maths
+    assert folders(reached(room["likelihood"])) <= {method, "solvers"}
+    assert room["likelihood"] in imports(room["model"])
+    assert libraries(imports(room["model"])) <= maths | {"numpyro"}
+    assert folders(imports(room["model"])) <= {method}
+    assert "numpyro" not in libraries(imports(room["estimator"]))
+    assert "jax" not in libraries(imports(room["estimator"]) | imports(room["simulate"]))
+    exported = set(importlib.import_module(f"bayesreg.{method}").__all__)
+    assert {"Params", "Prior", "Simulation", "log_likelihood", "simulate"} <= exported
+
+
+def test_kernels_never_see_tables():
+    """A file with a compiled loop imports neither pandas nor scikit-learn."""
+    loops = ("while_loop(", "fori_loop(", "lax.scan(")
+    kernels = [m for m, path in MODULES.items() if any(w in path.read_text() for w in loops)]
+    assert len(kernels) > len(METHODS)
+    for module in kernels:
+        if module.split(".")[1] in METHODS:
+            assert not libraries(imports(module)) & {"pandas", "sklearn", "joblib"}, module
+
+
+def test_only_plots_import_matplotlib():
+    users = {module for module in MODULES if "matplotlib" in libraries(imports(module))}
+    assert users
+    assert all("plot" in module.rpartition(".")[2] for module in users), users
+
+
+def test_every_module_lists_its_names():
+    for name in MODULES:
+        module = importlib.import_module(name.removesuffix(".__init__"))
+        assert all(hasattr(module, exported) for exported in module.__all__), name
+
+
+def test_heavy_libraries_load_on_first_use():
+    heavy = ("numpyro", "arviz", "matplotlib", "xarray", "optax", "distributed", "polars")
+    code = f"import sys, bayesreg; print([name for name in {heavy} if name in sys.modules])"
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+    assert (done.stdout, done.stderr) == ("[]\n", "")
