@@ -17,15 +17,13 @@ from bayesreg.core import (
     float64,
     read_label_table,
     read_labels,
-    require_memory,
     warn,
 )
 from bayesreg.core.checks import listed
 from bayesreg.inference import PosteriorMixin, Target
-from bayesreg.rating import exchangeable, gmanova_fit, inputs
+from bayesreg.rating import arguments, exchangeable, fitting, gmanova_fit, inputs
 from bayesreg.rating.likelihood import Params
 from bayesreg.rating.results import fitted_attributes
-from bayesreg.rating.solution import constant_solution
 from bayesreg.rating.summary import interval_table, ranking_table
 
 __all__ = ["RatingRegression"]
@@ -44,10 +42,12 @@ class RatingRegression(PosteriorMixin, Regressor):
         each with its own penalty, and takes missing items. "gmanova" is the two-sided ridge of
         Umezu et al. (2016): it needs complete rows, pulls the mean toward 0, and treats the last
         object (in sorted order) and the last item differently from the rest.
-    penalty : {"cp", "cv"}, pair of floats, or float
-        Minimise Cp, or the error on held-out evaluators; or use these penalties. For "gmanova"
-        they are the paper's (λ, μ). For "exchangeable" they apply to the object effects and the
-        interactions, and an object with that many ratings keeps about half of its effect.
+    penalty : {"cp", "cv", "likelihood"}, pair of floats, or float
+        Minimise Cp, or the error on held-out evaluators; for "exchangeable", maximise the marginal
+        likelihood (Cp's choice is kept within a standard error of that); or use these numbers.
+        For "gmanova" they are the paper's (λ, μ). For "exchangeable" they apply to the object
+        effects and the interactions, and an object with that many ratings keeps about half of its
+        effect.
     evaluator_effects : "auto" or bool
         Whether each evaluator has an effect on each item. "auto" is yes for "exchangeable", if
         there are several evaluators and one has several rows. For "gmanova" they change the
@@ -149,32 +149,20 @@ class RatingRegression(PosteriorMixin, Regressor):
         y : table of shape (rows, items), or (rows,) for one item
             The ratings, with NaN where missing.
         """
-        inputs.check_arguments(self)
+        arguments.check_arguments(self)
         ratings, evaluators, objects = inputs.number_labels(read_label_table(self, X, y))
         items, varies = pd.Index(self.responses_.names), ~fit_scaling(ratings.values).constant
         inputs.remark(ratings, items, varies, self.shrinkage)
-        settings = inputs.settings_of(self, ratings)
-        method = gmanova_fit if self.shrinkage == "gmanova" else exchangeable
-        require_memory(
-            method.memory_needed(ratings, 0 if settings.folds is None else len(settings.folds)),
-            f"fitting {len(ratings.values):,} rows of {len(items)} items",
-            "Fit fewer items at a time, since memory grows with their square, or fewer folds",
-        )
-
-        if varies.any():
-            each_and_mean = np.vstack([np.eye(len(items)), np.full(len(items), 1 / len(items))])
-            varying = ratings._replace(values=ratings.values[:, varies])
-            solution = method.fit(varying, each_and_mean[:, varies], settings)
-        else:
-            solution = constant_solution(len(evaluators), len(objects), len(items))
+        settings = arguments.settings_of(self, ratings)
+        solution = fitting.fit(ratings, varies, self.shrinkage, settings)
         constants, labels = np.nanmax(ratings.values, axis=0), (evaluators, objects, items)
         effects = settings.evaluator_effects
         vars(self).update(fitted_attributes(solution, constants, varies, labels, effects))
         self.n_ratings_ = pd.Series(np.bincount(ratings.object), objects)
         if isinstance(solution.criterion, gmanova_fit.Problem):
             self.statistics_ = solution.criterion.statistics
-        self._uncertainty, self._criterion = solution.uncertainty, solution.criterion
-        self._seed = check_seed(self.random_state)
+        self._uncertainty_, self._criterion_ = solution.uncertainty, solution.criterion
+        self._seed_ = check_seed(self.random_state)
         if not solution.converged:
             warn(
                 f"The fit had not converged after {len(solution.changes)} iteration(s). Raise "
@@ -196,7 +184,7 @@ class RatingRegression(PosteriorMixin, Regressor):
         """
         labels = read_labels(self, X)
         evaluator, rated = self._positions(labels).T
-        seen, errors = evaluator[:, None] >= 0, self._uncertainty
+        seen, errors = evaluator[:, None] >= 0, self._uncertainty_
         blank = np.where(labels[0].isna() & labels[1].isna(), np.nan, 0)[:, None]
         shape = (len(rated),) if self.responses_.is_vector else (len(rated), self.scores_.shape[1])
         effects = np.where(seen, self.evaluator_effects_.to_numpy()[evaluator], 0)
@@ -227,7 +215,7 @@ class RatingRegression(PosteriorMixin, Regressor):
         scores = self.scores_.mean(axis=1) if item is None else self.scores_[str(item)]
         direction = -1 if item is None else list(items).index(str(item))
         table = ranking_table(
-            scores.to_numpy(), self._uncertainty, direction, objects, level, self._seed
+            scores.to_numpy(), self._uncertainty_, direction, objects, level, self._seed_
         )
         return table.assign(n_ratings=self.n_ratings_)
 
@@ -246,8 +234,8 @@ class RatingRegression(PosteriorMixin, Regressor):
         check_is_fitted(self)
         shape = np.shape(penalty)[:-1]
         given = np.reshape(penalty, (-1, np.shape(penalty)[-1])) if shape else [penalty]
-        pairs = np.array([inputs.read_penalty(pair) for pair in given])
-        values = np.zeros(len(pairs)) if self._criterion is None else self._criterion.cp(pairs)
+        pairs = np.array([arguments.read_penalty(pair) for pair in given])
+        values = np.zeros(len(pairs)) if self._criterion_ is None else self._criterion_.cp(pairs)
         return np.reshape(values, shape)[()]
 
     def prediction_squared_error(self, X: Any, y: Any) -> float:
@@ -281,8 +269,8 @@ class RatingRegression(PosteriorMixin, Regressor):
 
         table = read_label_table(self, X, y, reset=False)
         ratings, _, objects = inputs.number_labels(table)
-        settings = inputs.settings_for_posterior(self, ratings)
-        return posterior.target(
+        settings = arguments.settings_for_posterior(self, ratings)
+        return posterior.make_target(
             ratings, (table.index, objects, self.scores_.columns), settings, prior
         )
 

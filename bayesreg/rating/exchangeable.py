@@ -4,7 +4,7 @@ import numpy as np
 
 from bayesreg.core import Progress, fit_scaling
 from bayesreg.rating import components
-from bayesreg.rating.local_model import over_unknown_variances
+from bayesreg.rating.local_model import Marginal, over_unknown_variances
 from bayesreg.rating.penalties import Cp, CrossValidation, Problem, minimise
 from bayesreg.rating.ratings import Ratings, layout_of
 from bayesreg.rating.solution import Settings, Solution
@@ -55,27 +55,21 @@ def fit(ratings: Ratings, directions: np.ndarray, settings: Settings) -> Solutio
     problem = Problem(links.layout, noise, evaluators, *system.data_terms(values))
 
     cp = Cp(problem, system, state.unknowns)
-    penalty, found = np.asarray(settings.penalty), True
+    directions = directions * scaling.scale
+    penalty, found, marginal = np.asarray(settings.penalty), True, None
     if isinstance(settings.penalty, str):
-        folds, start = settings.folds, problem.noise_levels() / state.object_variances
-        criterion = (
-            cp if folds is None else CrossValidation(problem, ratings, folds, settings.n_jobs)
+        penalty, found, marginal = _tune(
+            cp, system, state.object_variances, ratings, directions, settings
         )
-        penalty, found = minimise(criterion, start, ratings, settings.progress)
-        del criterion
     value, _ = cp(penalty)
     scores = scores_of(cp.last.unknowns)
 
-    directions, precisions = directions * scaling.scale, problem.precisions(penalty)
-    extra = np.zeros(())
-    if isinstance(settings.penalty, str):
+    precisions, extra = problem.precisions(penalty), np.zeros(())
+    if marginal is not None:
         # Taken as known, a tuned penalty would give intervals of no width whenever it came out
         # large. The errors are the scores' expected squared errors over its posterior instead.
-        natural = problem.linear - system.multiply(scores) + matvec(cp.local, scores)
-        variances, mean, spread = over_unknown_variances(
-            state.object_variances, cp.local, natural, directions
-        )
-        precisions, extra = 1 / variances, spread + (mean - scores @ directions.T) ** 2
+        precisions = 1 / marginal.variances
+        extra = marginal.score_variance + (marginal.score_mean - scores @ directions.T) ** 2
     errors = score_uncertainty(system, prior_precision(precisions, len(noise)), scores, directions)
     units = np.outer(scaling.scale, scaling.scale)
     return Solution(
@@ -103,3 +97,33 @@ def standardised_error(
     )
     system = System(Links(layout), noise / units, between / units if between.any() else None)
     return system.data_terms(np.nan_to_num(residual / scale))[1]
+
+
+def _tune(
+    cp: Cp,
+    system: System,
+    variances: np.ndarray,
+    ratings: Ratings,
+    directions: np.ndarray,
+    settings: Settings,
+) -> tuple[np.ndarray, bool, Marginal]:
+    """The penalties, whether their search converged, and the posterior of the `variances`."""
+    problem, levels = cp.problem, cp.problem.noise_levels()
+    start = levels / variances
+    cp(start)
+    scores = scores_of(cp.last.unknowns)
+    natural = problem.linear - system.multiply(scores) + matvec(cp.local, scores)
+    marginal = over_unknown_variances(variances, cp.local, natural, directions)
+    if settings.penalty == "likelihood":
+        penalty, found = start * [1, scores.shape[1] > 1], True
+    elif settings.folds is None:
+        # Cp listens most to the objects with the fewest ratings: one extreme rating can talk it
+        # out of shrinking that very rating. So it chooses among penalties the likelihood allows.
+        penalty, found = minimise(
+            cp, start, levels / marginal.interval[::-1], ratings, settings.progress
+        )
+    else:
+        error = CrossValidation(problem, ratings, settings.folds, settings.n_jobs)
+        limits = np.array([1e-2 * np.minimum(start, 1), [np.inf, np.inf]])
+        penalty, found = minimise(error, start, limits, ratings, settings.progress)
+    return penalty, found, marginal

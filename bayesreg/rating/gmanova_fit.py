@@ -10,6 +10,7 @@ import scipy.optimize
 import scipy.sparse
 
 from bayesreg.core import Progress, padded_size, parallel_map
+from bayesreg.core.compiling import quick_jit
 from bayesreg.rating import gmanova
 from bayesreg.rating.gmanova import Cells, Residuals, Statistics
 from bayesreg.rating.ratings import Ratings, count_pairs, sum_by
@@ -164,7 +165,7 @@ def fit(ratings: Ratings, directions: np.ndarray, settings: Settings) -> Solutio
     )
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(quick_jit, static_argnums=0)
 def _evaluate(criterion: Callable[..., Any], penalty: Any, data: Any) -> Any:
     """The criterion, its gradient and the scores, from one compiled program."""
     statistics = data if isinstance(data, Statistics) else data[0]

@@ -5,16 +5,28 @@ the cost of one small inverse an object. It is exact without evaluator effects, 
 rates every object once on every item.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy.linalg
 import scipy.special
 
 from bayesreg.rating.system import System, matvec, prior_precision
 
-__all__ = ["degrees_of_freedom", "local_precisions", "over_unknown_variances"]
+__all__ = ["Marginal", "degrees_of_freedom", "local_precisions", "over_unknown_variances"]
 
 _GRID = np.linspace(-1, 1, 21)
+_TAILS = 0.16, 0.84
 _ENTRIES_AT_ONCE = 1_000_000
+
+
+class Marginal(NamedTuple):
+    """The posterior of the two variances, and of the fitted scores along some directions."""
+
+    variances: np.ndarray  # their means
+    interval: np.ndarray  # their 16% and 84% points, as rows: one standard error either way
+    score_mean: np.ndarray
+    score_variance: np.ndarray
 
 
 def local_precisions(system: System) -> np.ndarray:
@@ -39,12 +51,11 @@ def degrees_of_freedom(precisions: np.ndarray, local: np.ndarray) -> tuple[float
 
 def over_unknown_variances(
     mode: np.ndarray, local: np.ndarray, natural: np.ndarray, directions: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+) -> Marginal:
     """Integrate over the variances of the object effects and of the interactions.
 
     `natural` is q_j times what was measured. Each variance runs over a grid that is finest at its
-    `mode`, with the other at its own. Returns their posterior means, and the mean and the variance
-    over the grid of the fitted scores along `directions`.
+    `mode`, with the other at its own.
     """
     n_objects, n_items = natural.shape
     width = np.sqrt(2 / (n_objects * np.array([[1], [max(n_items - 1, 1)]])))
@@ -64,7 +75,10 @@ def over_unknown_variances(
     weights = scipy.special.softmax(log_likelihood + log_prior + np.log(np.cosh(steps)), axis=1)
     means = np.einsum("ag,agjk->ajk", weights, fitted)
     spread = np.einsum("ag,agjk->jk", weights, (fitted - means[:, None]) ** 2)
-    return (weights * variances).sum(axis=1), means.sum(axis=0) - fitted[0, len(_GRID) // 2], spread
+    below = np.cumsum(weights, axis=1) - weights / 2
+    interval = [np.interp(_TAILS, *pair) for pair in zip(below, np.log(variances), strict=True)]
+    mean = means.sum(axis=0) - fitted[0, len(_GRID) // 2]
+    return Marginal((weights * variances).sum(axis=1), np.exp(interval).T, mean, spread)
 
 
 def _fit(precisions: np.ndarray, local: np.ndarray, natural: np.ndarray) -> tuple[np.ndarray, ...]:

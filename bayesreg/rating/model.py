@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jaxtyping import Array, Float
@@ -23,7 +24,7 @@ from bayesreg.rating.prior import Prior
 from bayesreg.rating.ratings import Layout
 from bayesreg.rating.system import prior_precision
 
-__all__ = ["Data", "Guide", "leave_one_out_log_likelihood", "model", "replicate"]
+__all__ = ["Data", "Guide", "Sums", "leave_one_out_log_likelihood", "model", "replicate"]
 
 
 class Guide(NamedTuple):
@@ -37,11 +38,23 @@ class Guide(NamedTuple):
     anchor_weights: Float[Array, "2 items items"]  # of Σ and Ω in its covariance
 
 
+class Sums(NamedTuple):
+    """What the likelihood needs of the ratings, by the cells and sheets of the layout."""
+
+    cell_count: Float[Array, "cells"]
+    cell_mean: Float[Array, "cells items"]
+    scatter: Float[Array, "patterns items items"]  # about the cells' means
+    sheet_count: Float[Array, "sheets"]
+    sheet_total: Float[Array, "sheets items"]
+    log_jacobian: Float[Array, "patterns"]  # of one row, from standard units to the data's
+
+
 class Data(NamedTuple):
     """Ratings in standard units, with zeros for the missing."""
 
     layout: Layout
     values: Float[Array, "rows items"]
+    sums: Sums
     center: Float[Array, "items"]
     scale: Float[Array, "items"]
     guide: Guide
@@ -51,83 +64,77 @@ class Data(NamedTuple):
 def model(data: Data, prior: Prior) -> None:
     """The joint density of the parameters and the ratings, in the data's units."""
     n_items = data.values.shape[1]
-    noise = _covariance("noise", prior.noise_sd, prior.concentration, data.scale)
+    noise = _covariance_root("noise", prior.noise_sd, prior.concentration, data.scale)
     evaluators = jnp.zeros_like(noise)
     if data.evaluator_effects:
-        evaluators = _covariance("evaluator", prior.evaluator_sd, prior.concentration, data.scale)
+        evaluators = _covariance_root(
+            "evaluator", prior.evaluator_sd, prior.concentration, data.scale
+        )
     object_sd = interaction_sd = numpyro.sample("object_sd", dist.HalfNormal(prior.object_sd))
     if n_items > 1:
         interaction_sd = numpyro.sample("interaction_sd", dist.HalfNormal(prior.interaction_sd))
     variances = jnp.stack([n_items * object_sd**2, interaction_sd**2])
 
-    anchor_covariance = (data.guide.anchor_weights * jnp.stack([noise, evaluators])).sum(axis=0)
+    roots = jnp.stack([noise, evaluators])
+    covariances = roots @ roots.mT
+    anchor_covariance = (data.guide.anchor_weights * covariances).sum(axis=0)
     scores = _scores(data.guide, variances, anchor_covariance, prior.mean_sd)
     reported = numpyro.deterministic("scores", data.center + data.scale * scores)
     numpyro.deterministic("overall_score", reported.mean(axis=1))
 
-    residual = data.values - scores[data.layout.object]
-    by_pattern = noise_given(noise, data.layout.observed)
-    rows = _by_row(by_pattern, data.layout)
-    total = row_log_density(residual, rows).sum() + _log_jacobians(data).sum()
+    layout, sums = data.layout, data.sums
+    by_pattern = _noise(data, covariances[0])
+    cells = Noise(*(part[layout.cell_pattern] for part in by_pattern))
+    total = sums.cell_count @ row_log_density(sums.cell_mean - scores[layout.cell_object], cells)
+    total -= jnp.vdot(by_pattern.precision, sums.scatter) / 2
     if data.evaluator_effects:
-        pull, covariance, log_ratio = _evaluators(data.layout, residual, by_pattern, evaluators)
-        total += (jnp.vdot(pull, matvec(covariance, pull)) + log_ratio.sum()) / 2
+        pull, covariance, log_determinant = _evaluators(data, scores, by_pattern, evaluators)
+        total += (jnp.vdot(pull, matvec(covariance, pull)) + log_determinant.sum()) / 2
     numpyro.factor("ratings", total)
 
 
 def leave_one_out_log_likelihood(data: Data, draw: dict[str, Any]) -> Float[Array, "rows"]:
     """The log density of each row given the evaluator's other rows, as `arviz.loo` needs it."""
-    layout = data.layout
-    residual = data.values - ((draw["scores"] - data.center) / data.scale)[layout.object]
-    by_pattern = noise_given(_drawn_covariance("noise", draw), layout.observed)
-    if not data.evaluator_effects:
-        return row_log_density(residual, _by_row(by_pattern, layout)) + _log_jacobians(data)
-    evaluators = _drawn_covariance("evaluator", draw)
-    pull, covariance, _ = _evaluators(layout, residual, by_pattern, evaluators)
-    residual -= matvec(covariance, pull)[layout.evaluator]
-    # With its block F of the precision of the evaluator's rows, a row is N(y - F⁻¹P e, F⁻¹).
-    precision = by_pattern.precision[layout.sheet_pattern]
-    observed = layout.observed[layout.sheet_pattern]
-    block = precision - precision @ covariance[layout.sheet_evaluator] @ precision
-    inverse, log_determinant = invert(block + jnp.eye(len(evaluators)) * ~observed[:, None])
-    normaliser = (log_determinant - observed.sum(axis=1) * jnp.log(2 * jnp.pi)) / 2
-    noise = Noise((precision @ inverse @ precision)[layout.sheet], normaliser[layout.sheet])
-    return row_log_density(residual, noise) + _log_jacobians(data)
+    layout, root = data.layout, _drawn_root("noise", draw)
+    scores, by_pattern = (draw["scores"] - data.center) / data.scale, _noise(data, root @ root.T)
+    residual = data.values - scores[layout.object]
+    precision, normaliser = (part[layout.sheet_pattern] for part in by_pattern)
+    if data.evaluator_effects:
+        means, covariance = _evaluator_effects(data, draw)
+        residual -= means[layout.evaluator]
+        # With its block F of the precision of the evaluator's rows, a row is N(y - F⁻¹P e, F⁻¹).
+        block = precision - precision @ covariance[layout.sheet_evaluator] @ precision
+        padding = jnp.eye(len(root)) * ~layout.observed[layout.sheet_pattern, None]
+        (inverse, _), log_determinants = invert(jnp.stack([block, precision]) + padding)
+        normaliser += (log_determinants[0] - log_determinants[1]) / 2
+        precision = precision @ inverse @ precision
+    return row_log_density(residual, Noise(precision[layout.sheet], normaliser[layout.sheet]))
 
 
 def replicate(data: Data, key: jax.Array, draw: dict[str, Any]) -> Float[Array, "rows items"]:
     """New ratings by the same evaluators of the same objects."""
     layout, keys = data.layout, jax.random.split(key)
-    noise = _drawn_covariance("noise", draw)
-    errors = jax.random.multivariate_normal(keys[0], 0 * data.center, noise, layout.object.shape)
+    errors = jax.random.normal(keys[0], data.values.shape) @ _drawn_root("noise", draw).T
     if data.evaluator_effects:
-        residual = data.values - ((draw["scores"] - data.center) / data.scale)[layout.object]
-        by_pattern, evaluators = (
-            noise_given(noise, layout.observed),
-            _drawn_covariance("evaluator", draw),
-        )
-        pull, covariance, _ = _evaluators(layout, residual, by_pattern, evaluators)
-        effects = jax.random.multivariate_normal(keys[1], matvec(covariance, pull), covariance)
-        errors += effects[layout.evaluator]
+        errors += jax.random.multivariate_normal(keys[1], *_evaluator_effects(data, draw))[
+            layout.evaluator
+        ]
     return draw["scores"][layout.object] + data.scale * errors
 
 
-def _covariance(name: str, sd_scale: float, concentration: float, scale: Array) -> Array:
-    """Sample a covariance in standard units, and report its parts in the data's."""
+def _covariance_root(name: str, sd_scale: float, concentration: float, scale: Array) -> Array:
+    """Sample a covariance's Cholesky factor in standard units, and report it in the data's."""
     sd = numpyro.sample(f"{name}_scale", dist.HalfNormal(sd_scale).expand(scale.shape).to_event(1))
     numpyro.deterministic(f"{name}_sd", sd * scale)
-    root = jnp.ones((1, 1))
-    if len(scale) > 1:
-        root = numpyro.sample(f"{name}_root", dist.LKJCholesky(len(scale), concentration))
-        numpyro.deterministic(
-            f"{name}_correlation", (root @ root.T)[jnp.triu_indices(len(scale), 1)]
-        )
-    return _drawn_covariance(name, {f"{name}_scale": sd, f"{name}_root": root})
+    if len(scale) == 1:
+        return sd[:, None]
+    root = numpyro.sample(f"{name}_root", dist.LKJCholesky(len(scale), concentration))
+    numpyro.deterministic(f"{name}_correlation", (root @ root.T)[np.triu_indices(len(scale), 1)])
+    return sd[:, None] * root
 
 
-def _drawn_covariance(name: str, draw: dict[str, Any]) -> Array:
-    root = draw[f"{name}_scale"][:, None] * draw.get(f"{name}_root", 1.0)
-    return root @ root.T
+def _drawn_root(name: str, draw: dict[str, Any]) -> Array:
+    return draw[f"{name}_scale"][:, None] * draw.get(f"{name}_root", 1.0)
 
 
 def _scores(guide: Guide, variances: Array, anchor_covariance: Array, mean_sd: float) -> Array:
@@ -178,26 +185,32 @@ def _local_roots(guide: Guide, precisions: Array) -> tuple[Array, Array]:
     return roots, jnp.log(inverse_sd).sum() - jnp.log(stretch).sum()
 
 
-def _evaluators(
-    layout: Layout, residual: Array, by_pattern: Noise, covariance: Array
-) -> tuple[Array, Array, Array]:
-    """For each evaluator: Σ_r P_r residual_r, the covariance V of the effects, and log |V Ω⁻¹|."""
-    sheets = by_pattern.precision[layout.sheet_pattern]
-    pull = matvec(sheets, total_by(residual, layout.sheet, len(sheets)))
-    counts = total_by(jnp.ones(len(residual)), layout.sheet, len(sheets))
-    pull, summed = (
-        total_by(part, layout.sheet_evaluator, layout.n_evaluators)
-        for part in (pull, counts[:, None, None] * sheets)
+def _noise(data: Data, covariance: Array) -> Noise:
+    """The noise on each pattern of items, as a density in the data's units."""
+    precision, normaliser = noise_given(covariance, data.layout.observed)
+    return Noise(precision, normaliser + data.sums.log_jacobian)
+
+
+def _evaluators(data: Data, scores: Array, by_pattern: Noise, root: Array) -> tuple[Array, ...]:
+    """For each evaluator's effect `root` z: the ratings' pull on z, and z's posterior covariance
+    with its log determinant."""
+    layout, sums = data.layout, data.sums
+    residual = sums.sheet_total - total_by(
+        scores[layout.object], layout.sheet, len(sums.sheet_count)
     )
-    prior, log_prior = invert(covariance)
-    posterior, log_precision = invert(prior + summed)
-    return pull, posterior, -log_precision - log_prior
+    gains = root.T @ by_pattern.precision
+    pull = matvec(gains[layout.sheet_pattern], residual)
+    summed = sums.sheet_count[:, None, None] * (gains @ root)[layout.sheet_pattern]
+    pull, summed = (
+        total_by(x, layout.sheet_evaluator, layout.n_evaluators) for x in (pull, summed)
+    )
+    covariance, log_determinant = invert(jnp.eye(len(root)) + summed)
+    return pull, covariance, -log_determinant
 
 
-def _by_row(by_pattern: Noise, layout: Layout) -> Noise:
-    return Noise(by_pattern.precision[layout.pattern], by_pattern.log_normaliser[layout.pattern])
-
-
-def _log_jacobians(data: Data) -> Array:
-    layout = data.layout
-    return -(layout.observed * jnp.log(data.scale)).sum(axis=1)[layout.pattern]
+def _evaluator_effects(data: Data, draw: dict[str, Any]) -> tuple[Array, Array]:
+    """The mean and covariance of each evaluator's effects, given a draw of everything else."""
+    noise, root = _drawn_root("noise", draw), _drawn_root("evaluator", draw)
+    scores = (draw["scores"] - data.center) / data.scale
+    pull, covariance, _ = _evaluators(data, scores, _noise(data, noise @ noise.T), root)
+    return matvec(covariance, pull) @ root.T, root @ covariance @ root.T

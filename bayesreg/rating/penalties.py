@@ -20,7 +20,7 @@ from bayesreg.rating.system import Links, System, prior_precision, scores_of
 
 __all__ = ["Cp", "CrossValidation", "Problem", "minimise"]
 
-_LEAST_PENALTY = 1e-8
+_PENALTY_RANGE = 1e-8, 1e8
 
 
 class Problem(NamedTuple):
@@ -42,11 +42,11 @@ class Problem(NamedTuple):
 
     def precisions(self, penalty: Any) -> np.ndarray:
         """The prior precisions that a pair of penalties stands for."""
-        pair = np.maximum(penalty, _LEAST_PENALTY) / self.noise_levels()
-        # A matrix cannot hold a larger ratio: the smaller precision would be lost to rounding.
-        return (
-            np.minimum(pair, 1e11 * pair.min()) if len(self.noise_covariance) > 1 else pair[[0, 0]]
-        )
+        if len(self.noise_covariance) == 1:
+            penalty = penalty[[0, 0]]
+        pair = np.clip(penalty, *_PENALTY_RANGE) / self.noise_levels()
+        # In one matrix with the larger precision, a smaller one than this is lost to rounding.
+        return np.maximum(pair, 1e-11 * pair.max())
 
     def system(self, layout: Layout) -> System:
         """The equations of a layout, at these covariances."""
@@ -120,10 +120,11 @@ class CrossValidation:
 def minimise(
     criterion: Callable[[np.ndarray], tuple[float, np.ndarray]],
     start: np.ndarray,
+    limits: np.ndarray,
     ratings: Ratings,
     progress: bool | str,
 ) -> tuple[np.ndarray, bool]:
-    """The best penalties near `start`, and whether the search converged.
+    """The best penalties between the two rows of `limits`, and whether the search converged.
 
     It moves the share of an effect that a typical object loses, in which Cp is nearly quadratic,
     scaled so that the curvature is near one. Penalties stop short of infinity, so that objects
@@ -132,9 +133,9 @@ def minimise(
     n_rows, n_items = ratings.values.shape
     typical = n_rows / ratings.n_objects
     n_effects = max(ratings.n_objects - 1, 1) * np.array([1, max(n_items - 1, 1)])
-    bounds = 1e-2 * np.minimum(start, 1), np.full(2, 1e3 * typical)
-    start = np.minimum(start, bounds[1])
-    unit = 2 * np.sqrt(n_effects * (1 + typical / start) / 2)
+    bounds = np.minimum(limits, 1e3 * typical)
+    start = np.clip(start, *bounds)
+    unit = np.sqrt(2 * n_effects * (1 + typical / start))
 
     def position_of(penalty: np.ndarray) -> np.ndarray:
         return unit * penalty / (penalty + typical)
@@ -156,7 +157,7 @@ def minimise(
             bounds=scipy.optimize.Bounds(*map(position_of, bounds)),
             options={"gtol": 1e-2, "ftol": 0, "maxfun": 100, "maxls": 10},
         )
-    return penalty_at(result.x), result.status != 1
+    return penalty_at(result.x), result.get("status") != 1
 
 
 def _blank(problem: Problem) -> _Evaluation:

@@ -31,7 +31,8 @@ def plot_ranking(
     item
         One item's name, or None for the mean of the items.
     level
-        The intervals' probability. Those that hold the mean of all objects are grey.
+        The intervals' probability. An object is grey unless its rank interval lies wholly in the
+        upper or the lower half.
     top
         How many objects to show; None for all.
     """
@@ -39,6 +40,7 @@ def plot_ranking(
     ranking = model.ranking(item, level)
     shown, mean = ranking.iloc[:top], ranking["score"].mean()
     score, lower, upper = shown[["score", "lower", "upper"]].to_numpy().T
+    middle = (len(ranking) + 1) / 2
     what = "Overall score" if item is None else f"Score on {plain(item)}"
     ax = interval_plot(
         list(shown.index),
@@ -47,7 +49,7 @@ def plot_ranking(
         upper,
         ax,
         label=f"{what}, with {100 * level:g}% interval",
-        highlight=(lower > mean) | (upper < mean),
+        highlight=((shown["rank_upper"] < middle) | (shown["rank_lower"] > middle)).to_numpy(),
         reference=mean,
     )
     ax.set_ylabel(plain(ranking.index.name) + _part(len(shown), len(ranking)))
@@ -107,11 +109,16 @@ def plot_cp(
         surface = model.cp(np.stack(np.meshgrid(first, second), axis=-1))
         excess = surface - surface.min()
         steps = np.outer(10.0 ** np.arange(-9, 16), [1, 2, 5]).ravel()
-        levels = np.r_[0, steps[: np.searchsorted(steps, max(excess.max(), 1e-3)) + 1][-11:]]
+        levels = np.r_[0, steps[: np.searchsorted(steps, max(excess.max(), 1e-3)) + 1][-8:]]
         filled = ax.contourf(
             first, second, excess, levels, norm=BoundaryNorm(levels, 256), cmap="Blues"
         )
-        ax.figure.colorbar(filled, ax=ax, label="Cp above its minimum", ticks=levels, format="%g")
+        ax.figure.colorbar(
+            filled, ax=ax, label="Cp above its least value", ticks=levels, format="%g"
+        )
+        row, column = np.unravel_index(surface.argmin(), surface.shape)
+        if surface.min() < model.cp_ - 0.01:
+            ax.scatter(first[column], second[row], marker="+", c="black", label="Least Cp")
         ax.scatter(*np.maximum(model.penalty_, [first[0], second[0]]), **mark)
         ax.set_yscale("log")
         ax.set_ylabel("μ, on the items" if is_ridge else "Penalty on the interactions")

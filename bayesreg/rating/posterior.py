@@ -11,16 +11,16 @@ from bayesreg.core import check_number, fit_scaling
 from bayesreg.inference import Target
 from bayesreg.rating.exchangeable import estimate_components
 from bayesreg.rating.local_model import local_precisions
-from bayesreg.rating.model import Data, Guide, leave_one_out_log_likelihood, model, replicate
+from bayesreg.rating.model import Data, Guide, Sums, leave_one_out_log_likelihood, model, replicate
 from bayesreg.rating.prior import Prior
-from bayesreg.rating.ratings import Ratings, layout_of
+from bayesreg.rating.ratings import Layout, Ratings, layout_of, sum_by
 from bayesreg.rating.solution import Settings
 from bayesreg.rating.system import Links, System, matvec, scores_of
 
-__all__ = ["target"]
+__all__ = ["make_target"]
 
 
-def target(
+def make_target(
     ratings: Ratings,
     labels: tuple[pd.Index, pd.Index, pd.Index],
     settings: Settings,
@@ -33,7 +33,8 @@ def target(
     standard = ratings._replace(values=(observed - center) / scale)
     layout, values = layout_of(standard), np.nan_to_num(standard.values)
     guide, start = _point_fit(Links(layout), values, settings)
-    data = Data(layout, values, center, scale, guide, settings.evaluator_effects)  # type: ignore[arg-type]
+    sums = _sums(layout, values, scale)
+    data = Data(layout, values, sums, center, scale, guide, settings.evaluator_effects)  # type: ignore[arg-type]
 
     dims: dict[str, tuple[str, ...]] = {
         "scores": ("object", "response"),
@@ -81,6 +82,24 @@ def _read_prior(prior: Any, values: np.ndarray) -> tuple[Prior, Any, Any, np.nda
             check_number(f"prior.{name}", value, minimum=least, strict=True)
         units.append(np.broadcast_to(np.asarray(given, float), values.shape[1:])[~scaling.constant])
     return Prior(*map(float, prior[:-2])), units[0], units[1], ~scaling.constant
+
+
+def _sums(layout: Layout, values: np.ndarray, scale: np.ndarray) -> Sums:
+    cell_count, sheet_count = (
+        np.bincount(index).astype(float) for index in (layout.cell, layout.sheet)
+    )
+    cell_mean = sum_by(values, layout.cell, len(cell_count)) / cell_count[:, None]
+    within = values - cell_mean[layout.cell]
+    scatter = [sum_by(within * x[:, None], layout.pattern, len(layout.observed)) for x in within.T]
+    fields: Any = (
+        cell_count,
+        cell_mean,
+        np.stack(scatter, axis=1),
+        sheet_count,
+        sum_by(values, layout.sheet, len(sheet_count)),
+        -(layout.observed @ np.log(scale)),
+    )
+    return Sums(*fields)
 
 
 def _point_fit(

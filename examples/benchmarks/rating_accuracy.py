@@ -14,7 +14,7 @@ from harness import QUICK, reference_data, table
 from bayesreg.rating import RatingRegression, simulate
 
 SETTINGS = (500, 30, 5, 4, 0.045), (500, 60, 5, 4, 0.15), (100, 40, 5, 6, 0.3)
-REPLICATES = 3 if QUICK else 100
+REPLICATES = 3 if QUICK else 50
 
 
 def replicate(setting: tuple, correlation: float, seed: int) -> list[float]:
@@ -65,6 +65,7 @@ def topic_ratings() -> None:
         "Paper's ridge, Cp": RatingRegression("gmanova"),
         "Exchangeable, no evaluator effects": RatingRegression(evaluator_effects=False),
         'Exchangeable, `penalty="cv"`': RatingRegression(penalty="cv"),
+        'Exchangeable, `penalty="likelihood"`': RatingRegression(penalty="likelihood"),
         "Default": RatingRegression(),
     }
     rows = []

@@ -42,4 +42,4 @@ def replicate(rng: np.random.Generator) -> tuple[dict[str, np.ndarray], Target]:
     ratings = Ratings(EVALUATOR, OBJECT, values, N_EVALUATORS, N_OBJECTS)
     labels = pd.RangeIndex(len(values)), pd.RangeIndex(N_OBJECTS), pd.Index(["a", "b"])
     settings = Settings("cp", True, None, None, 100, 1e-3, None, False)
-    return truth, posterior.target(ratings, labels, settings, PRIOR)
+    return truth, posterior.make_target(ratings, labels, settings, PRIOR)

@@ -1,0 +1,125 @@
+"""RatingRegression: speed
+
+The topic ratings of Zheng (2023) stand in for the paper's questionnaire: complete rows, with every
+fifth row held out. `lme4::lmer` gets one rating a row and a fixed effect for each item, and skips
+its convergence check (`calc.derivs = FALSE`), which makes it faster. Our times include tuning and
+standard errors. The large tables are simulated, with ten objects an evaluator and four items; each
+is fitted in a fresh process, whose peak memory includes the table and the libraries.
+"""
+
+import runpy
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from harness import QUICK, first_and_warm, in_fresh_process, reference_data, run_r, table, timed
+
+from bayesreg.rating import RatingRegression, simulate
+
+OBJECTS = "(1 | object) + (1 | object:item)"
+FORMULAS = (
+    f"{OBJECTS} + (1 | evaluator)",
+    f"{OBJECTS} + (1 | evaluator) + (1 | evaluator:item)",
+    f"{OBJECTS} + (1 | evaluator) + (1 | evaluator:item) + (1 | row)",
+)
+LMER = """
+for (name in c("evaluator", "object", "item", "row")) long[[name]] <- factor(long[[name]])
+train <- long[long$held == 0, ]
+test <- long[long$held == 1, ]
+control <- lmerControl(calc.derivs = FALSE)
+invisible(lmer(rating ~ (1 | object), train, control = control))
+report("seconds", seconds(fit <- lmer(rating ~ item + %s, train, control = control)))
+report("squares", sum((predict(fit, test, allow.new.levels = TRUE) - test$rating)^2))
+"""
+
+
+def against_lmer() -> None:
+    if (data := reference_data("topic_ratings")) is None:
+        print("topic_ratings.csv was not found: set BAYESREG_DATA.\n")
+        return
+    data = data.dropna().reset_index(drop=True)[: 300 if QUICK else None]
+    X, Y = data.iloc[:, :2].set_axis(["evaluator", "object"], axis=1), data.iloc[:, 2:]
+    folds = [data.index % 5 == k for k in range(2 if QUICK else 5)]
+    n_held = sum(held.sum() for held in folds) * Y.shape[1]
+
+    rows, warm = [], {}
+    for shrinkage in ("exchangeable", "gmanova"):
+        model, timings, squares = RatingRegression(shrinkage), [], 0.0
+        for held in folds:
+            timings.append(first_and_warm(lambda m=model, h=held: m.fit(X[~h], Y[~h]), repeats=5))
+            squares += ((model.predict(X[held]) - Y[held]) ** 2).sum(axis=None)
+        warm[shrinkage] = np.mean([timing.warm for timing in timings])
+        rmse = f"{np.sqrt(squares / n_held):.4f}"
+        rows.append([f'`"{shrinkage}"`', rmse, timings[0].first, warm[shrinkage], ""])
+
+    for formula in FORMULAS:
+        results = []
+        for held in folds:
+            wide = pd.concat([X.assign(row=X.index, held=held.astype(int)), Y], axis=1)
+            long = wide.melt([*X, "row", "held"], var_name="item", value_name="rating")
+            results.append(run_r("lme4", LMER % formula, long=long))
+        if results[0] is None:
+            rows.append(["`lmer` is not installed", "", "", "", ""])
+            break
+        totals = {name: sum(result[name][0] for result in results) for name in results[0]}
+        seconds, rmse = totals["seconds"] / len(folds), np.sqrt(totals["squares"] / n_held)
+        ratio = f"{seconds / warm['exchangeable']:.0f} ×"
+        rows.append([f"`lmer`: `{formula}`", f"{rmse:.4f}", "", seconds, ratio])
+    header = [
+        "Model",
+        "Held-out RMSE",
+        "First call (s)",
+        "Warm (s)",
+        "Default is faster by (≥ 20 ×)",
+    ]
+    print(table(header, rows))
+
+
+def large_fit(
+    n_evaluators: int, n_objects: int, missing: float, shrinkage: str
+) -> tuple[float, float]:
+    data = simulate(n_evaluators, n_objects, 10, 4, missing=missing)
+    model, seconds = timed(RatingRegression(shrinkage).fit, data.X, data.y)
+    covered = np.abs(model.scores_ - data.scores[model.scores_.index]) < 1.96 * model.score_errors_
+    return seconds, float(covered.mean(axis=None))
+
+
+def at_scale() -> None:
+    cases = [
+        (500, 70, 0.0, "exchangeable"),
+        (5_000, 700, 0.0, "exchangeable"),
+        (100_000, 5_000, 0.0, "exchangeable"),
+        (100_000, 5_000, 0.1, "exchangeable"),
+        (100_000, 5_000, 0.0, "gmanova"),
+    ]
+    rows = []
+    for case in cases[:1] if QUICK else cases:
+        n_evaluators, n_objects, missing, shrinkage = case
+        (seconds, covered), _, peak = in_fresh_process(large_fit, *case)
+        sizes = (f"{size:,}" for size in (10 * n_evaluators, n_evaluators, n_objects))
+        target = "< 60 s, < 2 GB" if n_evaluators == 100_000 else ""
+        rows.append([shrinkage, *sizes, f"{missing:.0%}", seconds, peak, target, f"{covered:.1%}"])
+    header = ["Shrinkage", "Rows", "Evaluators", "Objects", "Missing", "First call (s)"]
+    print(table([*header, "Peak (GB)", "Target", "95% coverage"], rows))
+
+
+def cp_against_cv() -> None:
+    compare = runpy.run_path(str(Path(__file__).parents[1] / "cp_against_cv.py"))["compare"]
+    n_evaluators, replicates = (50, 2) if QUICK else (500, 10)
+    rows = [compare(n_evaluators, (44, 5, 4), rho, replicates) for rho in (0, 0.5)]
+    print(
+        "The paper's ridge, tuned by Cp or by leaving out one evaluator at a time: prediction "
+        f"squared error and warm seconds over {replicates} of the paper's simulated tables "
+        "(`examples/cp_against_cv.py` has more sizes).\n"
+    )
+    print(table(list(rows[0]), [row.values() for row in rows]))
+
+
+def main() -> None:
+    against_lmer()
+    at_scale()
+    cp_against_cv()
+
+
+if __name__ == "__main__":
+    main()
