@@ -203,7 +203,10 @@ def _raise_to_floor(covariance: Any, floor: Any) -> Any:
     """The likeliest covariance of at least diag(floor): clip its eigenvalues in those units."""
     xp = namespace(covariance, floor)
     unit = xp.sqrt(floor * floor[:, None])
-    eigenvalues, vectors = xp.linalg.eigh(covariance / unit)
+    if xp is np:
+        eigenvalues, vectors = np.linalg.eigh(covariance / unit)
+    else:  # one at a time: batched LAPACK calls from two threads can deadlock XLA
+        eigenvalues, vectors = jax.lax.map(jnp.linalg.eigh, covariance / unit)
     lack = xp.maximum(1 - eigenvalues, 0)
     return covariance + unit * ((vectors * lack[:, None]) @ vectors.swapaxes(1, 2))
 
@@ -248,9 +251,10 @@ def init(moments: Any, max_iter: int) -> State:
     )
 
 
-def step(state: State, problem: Problem, blocks: tuple[Block, ...], tol: Any) -> State:
-    """One M-step and one E-step. An extrapolation that lowers the objective is dropped."""
-    params = maximise(state.point, problem)
+def step(
+    state: State, params: Params, problem: Problem, blocks: tuple[Block, ...], tol: Any
+) -> State:
+    """Go on from `params`, the M-step at `state.point`. A leap that does worse is dropped."""
     quadratic = quadratic_form(params)
     value, image, support = expect(quadratic, blocks)
     value += log_prior(params, quadratic, problem)
@@ -295,7 +299,13 @@ def advance(
 
     def step_all(carry: tuple[Any, State]) -> tuple[Any, State]:
         taken, state = carry
-        state = jax.vmap(step, (0, None, None, None))(state, problem, blocks, tol)
+        m_step = functools.partial(maximise, problem=problem)
+        # vmap would batch the floor's eigendecompositions after all.
+        if problem.prior.predictor_floor is None:
+            params = jax.vmap(m_step)(state.point)
+        else:
+            params = jax.lax.map(m_step, state.point)
+        state = jax.vmap(step, (0, 0, None, None, None))(state, params, problem, blocks, tol)
         return taken + 1, state._replace(running=_could_win(state, problem))
 
     def unfinished(carry: tuple[Any, State]) -> Any:

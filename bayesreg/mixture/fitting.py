@@ -23,7 +23,7 @@ _SCREENING_TOL = 1e-5
 SCREENING_STEPS = 150
 _SCREENING_ROWS = 5000
 # Idle work of this many nanoseconds a step adds up, over a run, to about one compilation.
-_IDLE_BUDGET = 3e7
+_IDLE_BUDGET = 2e7
 
 _advance = quick_jit(em.advance)
 

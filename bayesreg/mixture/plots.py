@@ -66,7 +66,7 @@ def plot_components(
         edge, where = np.full(only.sum(), 0.01), ax.get_yaxis_transform()
         ax.scatter(edge, y[only], c=colors[only], marker="_", transform=where, **rug)
     ax.set(xlabel=plain(model.design_.columns[j]), ylabel=plain(model.responses_.names[0]))
-    ax.legend(frameon=False)
+    ax.legend(frameon=False, loc="lower left", bbox_to_anchor=(0, 1), ncols=3, fontsize="small")
     return ax
 
 

@@ -119,7 +119,7 @@ def draw_imputations(
     mode: Any,
 ) -> Iterator[np.ndarray]:
     """Yield `n` completions of `cells`, each under the parameters of a Bayesian bootstrap refit."""
-    options = options._replace(tol=max(options.tol, _REFIT_GAIN / len(sample.cells)))
+    options = options._replace(n_init=1, tol=max(options.tol, _REFIT_GAIN / len(sample.cells)))
     task = functools.partial(_imputation, sample, fit, options, cells)
     with Progress(n, "Imputing", mode) as progress:
         yield from parallel_imap(task, range(n), n_jobs=n_jobs, progress=progress)

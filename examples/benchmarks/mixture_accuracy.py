@@ -1,6 +1,6 @@
 """Mixture of regressions: accuracy
 
-**Tent.** The 1,000 rows of Nguyen and Shafiq (2018), from 20 seeds, tested on 20,000 complete rows.
+**Tent.** The 1,000 rows of Nguyen and Shafiq (2018), from 10 seeds, tested on 20,000 complete rows.
 
 **Coverage.** Two regimes, 600 rows, two predictors of correlation 0.5. Some rows lose the second
 predictor, more often where y is high; others lose y, more often where the first predictor is
@@ -8,12 +8,12 @@ high. Bias is in units of the estimate's own standard deviation, so with 400 rep
 its Monte Carlo error is 0.05, and that of a coverage is 1.1 points.
 
 **One regression.** How often default arguments choose one component when the data hold one, with
-two predictors and 20 seeds.
+two predictors and 10 seeds.
 
 **Free energy.** Three well-separated regimes, 300 rows, constant gating.
 
-**xclara.** `examples/xclara.py`, averaged over three splits. RMAE divides each error by |y|, which
-is near 0 in one cluster, so a few rows decide it.
+**xclara.** `examples/xclara.py`, on one random split as in the paper. RMAE divides each error
+by |y|, which is near 0 in one cluster, so a few rows decide it.
 """
 
 import importlib.util
@@ -28,7 +28,7 @@ from scipy.special import expit
 from bayesreg.inference import SamplingWarning
 from bayesreg.mixture import MixtureRegression, simulate
 
-SEEDS = range(2 if QUICK else 20)
+SEEDS = range(2 if QUICK else 10)
 
 
 def tone() -> str:
@@ -116,7 +116,7 @@ def free_energy() -> str:
     for size in range(1, 3 if QUICK else 5):
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", SamplingWarning)
-            energy = MixtureRegression(size, "constant").free_energy(data.X, data.y)
+            energy = MixtureRegression(size, "constant").free_energy(data.X, data.y, draws=500)
         warned = any(issubclass(item.category, SamplingWarning) for item in caught)
         rows.append([size, f"{energy.value:.2f}", energy.standard_error, "yes" if warned else "no"])
     header = ["Components", "Free energy (target: least at 3)", "Standard error", "Sampler warned"]
@@ -129,7 +129,7 @@ def xclara() -> str:
     sys.path.append(str(Path(__file__).parents[1]))
     from xclara import experiment
 
-    results = experiment(1, np.array([0.5])) if QUICK else experiment(3)
+    results = experiment(1, np.array([0.5])) if QUICK else experiment()
     return "\n".join(
         table(
             [f"xclara: {title}", *result.columns],

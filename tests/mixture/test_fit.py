@@ -224,6 +224,17 @@ def test_dummies_and_degenerate_columns_enter_the_regressions_only():
     np.testing.assert_allclose(model.coef_[np.argsort(model.intercept_)], expected, atol=0.08)
 
 
+def test_categories_alone_are_enough():
+    rng = np.random.default_rng(0)
+    group, regime = rng.integers(2, size=(2, 300))
+    y = np.where(regime, 4 * group, 8 - 2 * group) + rng.normal(0, 0.3, 300)
+    X = pd.DataFrame({"g": np.array(["a", "b"])[group]})
+    model = MixtureRegression(2).fit(X, y)
+    means = np.sort(model.predict_components(pd.DataFrame({"g": ["a", "b"]})))
+    np.testing.assert_allclose(means, [[0, 8], [4, 6]], atol=0.12)
+    assert model.gating_ == "constant" and (model.summary()["std_error"] < 0.1).all()
+
+
 def test_stopping_short_warns():
     with pytest.warns(ConvergenceWarning, match="Raise max_iter"):
         model = MixtureRegression(1, max_iter=2).fit(*one_line())
