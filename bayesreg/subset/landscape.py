@@ -14,8 +14,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from bayesreg.core import run_in_slices
+from bayesreg.core.compiling import quick_jit
 from bayesreg.subset import side_by_side
-from bayesreg.subset.compilation import jit_small
 from bayesreg.subset.criteria import score_columns, subset_columns
 from bayesreg.subset.problem import Problem
 from bayesreg.subset.rational import fitted_free_energy
@@ -52,7 +52,7 @@ def energy(
     return score_columns(problem, columns, criterion)
 
 
-_compiled_energy = jit_small(energy, static_argnames="criterion")
+_compiled_energy = quick_jit(energy, one_thread=True, static_argnames="criterion")
 
 
 def distinct(subsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

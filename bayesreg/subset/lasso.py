@@ -80,7 +80,7 @@ def compare_lasso(
     check_is_fitted(model)
     check_number("n_penalties", n_penalties, minimum=2, integer=True)
     check_number("min_ratio", min_ratio, minimum=0, maximum=1, strict=True, words=("auto",))
-    data: Data = model.data_
+    data: Data = model._data_
     n_rows, n_columns = data.X.shape
     ratio = (0.01 if n_columns > n_rows else 1e-4) if min_ratio == "auto" else float(min_ratio)
 

@@ -129,7 +129,7 @@ def plot_sizes(
     for fit in models:
         check_is_fitted(fit)
     ranking = pd.concat([fit.ranking_ for fit in models])
-    searched = {_LABELS[fit.data_.criterion] for fit in models}
+    searched = {_LABELS[fit._data_.criterion] for fit in models}
     ax = axes(ax)
     twin = ax.twinx()
     twin.spines["top"].set_visible(ax.spines["top"].get_visible())
@@ -181,7 +181,7 @@ def plot_best_subsets(
     for place, subset in enumerate(best["variables"]):
         cells = [(names.get_loc(name) - 0.43, 0.86) for name in subset]
         ax.broken_barh(cells, (place - 0.43, 0.86), color=COLORS[0])
-    column = {"cv": "cv_error"}.get(model.data_.criterion, model.data_.criterion)
+    column = {"cv": "cv_error"}.get(model._data_.criterion, model._data_.criterion)
     name_ticks(ax.xaxis, list(names), rotation=45, ha="right", rotation_mode="anchor")
     name_ticks(ax.yaxis, [f"{value:#.5g}" for value in best[column]])
     ax.set(xlim=(-0.6, len(names) - 0.4), ylim=(len(best) - 0.4, -0.6), ylabel=_LABELS[column])

@@ -34,7 +34,7 @@ def make_target(
     estimator: Any, X: np.ndarray, y: np.ndarray, noise: np.ndarray | None, prior: Any, index: Any
 ) -> Target:
     """Return the target of a fitted estimator's subset on these coded rows."""
-    fitted = estimator.data_
+    fitted = estimator._data_
     prior = check_prior(prior, estimator.prior_, fitted.fit_intercept)
     if noise is None and _are_training_rows(fitted, y):
         noise = fitted.noise

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from bayesreg.core.compiling import quick_jit
 from bayesreg.subset import replica_exchange
-from bayesreg.subset.compilation import jit_small
 from bayesreg.subset.diagnostics import Trace, has_mixed_well
 from bayesreg.subset.ladder import fit_ladder
 from bayesreg.subset.landscape import Landscape, energy, repeat
@@ -36,7 +36,7 @@ class Tempered(NamedTuple):
     trace: Trace
 
 
-@partial(jit_small, static_argnames="criterion")
+@partial(quick_jit, one_thread=True, static_argnames="criterion")
 def _segment(
     problem: Problem, criterion: str, ladder: Ladder, state: State, uniforms: jax.Array
 ) -> tuple[State, Record]:

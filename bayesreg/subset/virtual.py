@@ -106,7 +106,7 @@ def virtual_measurement(
     search = clone(model).set_params(checkpoint=None, progress=False, n_best=1, n_jobs=1)
     search.set_params(prior=getattr(model, "prior_", "g" if model.prior == "auto" else model.prior))
     if not isinstance(model.cv, int | np.integer):  # stated folds belong to the real rows
-        search.set_params(cv=len(model.data_.folds) if hasattr(model, "data_") else 10)
+        search.set_params(cv=len(model._data_.folds) if hasattr(model, "support_") else 10)
     seed = check_seed(random_state)
     cases = [(int(size), repeat) for size in sorted(set(sizes)) for repeat in range(n_repeats)]
     with warnings.catch_warnings(), Progress(len(cases), "Virtual data", model.progress) as bar:
@@ -125,7 +125,7 @@ def virtual_measurement(
 
 
 def _make_world(model: Any, coef: Any, noise: float | None, X: Any, design: str) -> _World:
-    fitted, fresh = hasattr(model, "data_"), design == "fresh"
+    fitted, fresh = hasattr(model, "support_"), design == "fresh"
     if not fitted and (coef is None or noise is None):
         raise ValueError("The model is not fitted: fit it, or state the truth with coef and noise.")
     if X is None and not fitted:
@@ -136,7 +136,7 @@ def _make_world(model: Any, coef: Any, noise: float | None, X: Any, design: str)
         X, fresh = np.outer([-1, 1], np.ones(len(coef))), True  # mean 0, variance 1
 
     if X is None:
-        coding, rows = model.design_, model.data_.X * model.data_.x_scale + model.data_.x_center
+        coding, rows = model.design_, model._data_.X * model._data_.x_scale + model._data_.x_center
     elif coef is None:
         coding, rows = model.design_, read_predictors(model, X)
         rows = rows[~np.isnan(rows).any(axis=1)]
@@ -146,7 +146,7 @@ def _make_world(model: Any, coef: Any, noise: float | None, X: Any, design: str)
         coding = reader.design_
 
     if noise is None:
-        noises = model.data_.noise * (model.noise_factor_ if model.prior_ == "g" else 1)
+        noises = model._data_.noise * (model.noise_factor_ if model.prior_ == "g" else 1)
         if not (noises > 0).all():
             raise ValueError(
                 "The chosen subset fits exactly, so its noise is unknown: state noise."

@@ -18,7 +18,7 @@ def fit(X=DATA.X, y=DATA.y, noise=NOISE, **settings):
 
 def coordinate_descent(model, penalty, rows=slice(None)):
     lasso = Lasso(penalty / np.sum(NOISE**-2), tol=1e-12, max_iter=100_000)
-    return lasso.fit(model.data_.X[rows], DATA.y[rows], sample_weight=NOISE[rows] ** -2)
+    return lasso.fit(model._data_.X[rows], DATA.y[rows], sample_weight=NOISE[rows] ** -2)
 
 
 @pytest.fixture(scope="module")
@@ -44,9 +44,9 @@ def test_the_scan_holds_the_supports_of_coordinate_descent(model, comparison):
 def test_cross_validation_equals_coordinate_descent_on_each_fold(model, comparison):
     for row in comparison.path.iloc[::11].itertuples():
         errors = []
-        for held_out in model.data_.folds:
+        for held_out in model._data_.folds:
             lasso = coordinate_descent(model, row.penalty, ~held_out)
-            residual = (DATA.y - lasso.predict(model.data_.X))[held_out]
+            residual = (DATA.y - lasso.predict(model._data_.X))[held_out]
             errors.append(np.average(residual**2, weights=NOISE[held_out] ** -2))
         assert row.cv_error == pytest.approx(np.mean(errors), rel=1e-7)
         assert row.std_error == pytest.approx(np.std(errors, ddof=1) / 2, rel=1e-6)

@@ -129,8 +129,8 @@ def test_probabilities_are_right_when_no_subset_stands_out():
     sampled, exact = both_searches(y=y, n_best=3)
     assert exact.ranking_["probability"].max() < 0.05
     assert_agree(sampled, exact)
-    assert sampled.results_[4].log_evidence == pytest.approx(
-        exact.results_[4].log_evidence, abs=0.05
+    assert sampled._results_[4].log_evidence == pytest.approx(
+        exact._results_[4].log_evidence, abs=0.05
     )
 
 
