@@ -64,7 +64,7 @@ class _Problem(NamedTuple):
 def fit_table(X: Floats, y: Floats, design: Design, settings: Settings) -> Fit:
     """Fit a table without gaps."""
     seed = check_seed(settings.random_state)
-    _require_room(*X.shape, settings)
+    _require_room(len(X), X.shape[1], settings)
     searching = isinstance(settings.graph, str)
     scaling, response = unit_scaling(X), unit_scaling(y)
     unit = scaling.apply(X)
@@ -93,7 +93,7 @@ def fit_table(X: Floats, y: Floats, design: Design, settings: Settings) -> Fit:
         "use smaller cliques",
     )
     result = jax.tree.map(np.asarray, estimate(unit, problem.y, cliques, separators))
-    _remark_on_fit(problem, result)
+    _remark_on_fit(problem, result, searching)
 
     resamples = np.zeros((0, len(names)))
     if settings.n_bootstrap:
@@ -204,7 +204,7 @@ def _remark_on_search(problem: _Problem, search: Search, found: Found) -> None:
         )
 
 
-def _remark_on_fit(problem: _Problem, result: Estimate) -> None:
+def _remark_on_fit(problem: _Problem, result: Estimate, searching: bool) -> None:
     size, rank = len(problem.columns.kept), len(problem.y) - 1
     if result.residual_df <= 1e-3:
         warn(
@@ -222,6 +222,20 @@ def _remark_on_fit(problem: _Problem, result: Estimate) -> None:
             "predictors, so the coefficients are biased and their intervals too sure. Use a denser "
             "graph. If the predictors share a common factor, search from start_graph='hubs'."
         )
+    elif searching and 0 < size < problem.n_distinct - 1:
+        # Under the true graph, `rank` times the R² given up is of the order of chi-squared.
+        kept = problem.columns.kept
+        moments = (problem.y @ problem.X)[kept]
+        gram = problem.gram[np.ix_(kept, kept)] + 1e-10 * np.eye(size)
+        best = moments @ np.linalg.solve(gram, moments)
+        reached = 2 * overshoot - np.sum((problem.X @ result.coef) ** 2)
+        if rank * (best - reached) > 2 * (1 + size / rank) * (size + 4 * np.sqrt(2 * size)):
+            warn(
+                f"The graph reaches an R² of {reached:.3f} and least squares {best:.3f}, a wider "
+                "gap than chance explains: the graph leaves out correlation among the predictors, "
+                "so the coefficients are biased. With this many rows, pass the complete graph, or "
+                "search from start_graph='hubs'."
+            )
 
 
 def _covariance_root(method: str, result: Estimate, resamples: Floats) -> tuple[Floats, float]:

@@ -145,6 +145,21 @@ def test_a_missed_common_factor_warns_and_hubs_mend_it():
     assert abs(hubs.coef_.mean() - 1) < abs(tree.coef_.mean() - 1) / 2
 
 
+def test_a_graph_far_worse_than_least_squares_warns():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(400, 20))
+    X[:, 0] = X[:, 1:4].sum(axis=1) + 0.1 * X[:, 0]
+    with pytest.warns(DataWarning, match="and least squares 1.000"):
+        GraphicalRegression(max_clique=2).fit(X, X[:, 0] - X[:, 1] - X[:, 2] - X[:, 3])
+
+
+@pytest.mark.filterwarnings("error::bayesreg.core.DataWarning")
+@pytest.mark.parametrize("n_rows", [15, 400])
+def test_sparse_predictors_raise_no_alarm(n_rows):
+    for seed in range(10):
+        assert GraphicalRegression().fit(*simulate(n_rows, random_state=seed)[:2]).converged_
+
+
 def test_hubs_are_chosen_by_bic(dense):
     rng = np.random.default_rng(1)
     X = rng.normal(size=(40, 2)) @ rng.normal(size=(2, 8)) + 0.5 * rng.normal(size=(40, 8))
