@@ -48,9 +48,7 @@ def energy_from_fit(problem: Problem, criterion: str, fit: Fit, n_columns: Any) 
     """Turn fits of ``system_for(problem, criterion)`` into the free energy or BIC.
 
     Where the prior's scale is fitted per subset the result is only a lower bound on the free
-    energy. If least squares explains ``q`` of the chi-square, and ``x`` is ``s**2`` times the
-    largest eigenvalue, twice the free energy falls by at most ``q x / (1 + x) - log(1 + x)``,
-    and so by at most ``q - 1 - log q``.
+    energy: that of the least-squares fit, with no price for its coefficients.
     """
     prior, total, scale = problem.settings.prior, problem.gram[-2, -2], problem.prior_scale
     usable = fit.full_rank & (n_columns <= problem.dof)
@@ -61,8 +59,7 @@ def energy_from_fit(problem: Problem, criterion: str, fit: Fit, n_columns: Any) 
             misfit = problem.n_rows * log(floored / problem.n_rows)
         return jnp.where(usable, misfit + n_columns * jnp.log(problem.n_rows), jnp.inf)
     if prior == "fitted":
-        explained = jnp.maximum(total - jnp.where(usable, fit.residual, 0), 1)
-        return problem.constant + 0.5 * (total - explained + 1 + log(explained))
+        return problem.constant + 0.5 * jnp.where(usable, fit.residual, 0)
     if prior == "g":
         twice = problem.dof * log(1 + fit.residual * (scale / total))
         twice -= (problem.dof - n_columns) * jnp.log1p(scale)

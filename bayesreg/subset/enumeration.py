@@ -109,7 +109,12 @@ def _search_chunk(job: _Job, chunk: Chunk) -> dict[int, SizeResult]:
 
 
 def _cutoff(job: _Job, size: int, tally: Tally) -> float:
-    """Return the free energy above which a subset can change nothing that was asked for."""
+    """Return the least-squares bound above which a subset can change nothing that was asked for.
+
+    Let least squares explain ``q`` of the chi-square, and let ``x`` be ``s**2`` times the largest
+    eigenvalue. Twice the free energy falls from the empty model's by at most
+    ``q x / (1 + x) - log(1 + x)``, and so, whatever ``s`` is, by at most ``q - 1 - log q``.
+    """
     to_beat, log_evidence = job.known[size]
     cutoff = -math.inf
     if job.problem.settings.criterion == "free_energy":
@@ -117,8 +122,17 @@ def _cutoff(job: _Job, size: int, tally: Tally) -> float:
     if job.probabilities:
         margin = math.log(count_subsets(job.problem, size) / NEGLIGIBLE)
         cutoff = max(cutoff, margin - max(log_evidence, tally.log_evidence))
-    rounding = 1e-6 * (1 + 1e-3 * job.problem.gram[-2, -2])
-    return min(cutoff + rounding, 1e300)
+    total = job.problem.gram[-2, -2]
+    empty = job.problem.constant + 0.5 * total
+    needed = 2 * (empty - min(cutoff, empty)) - (
+        1e-6 + 1e-9 * total
+    )  # less an allowance for rounding
+    if needed <= 0:
+        return np.finfo(float).max
+    explained = 1.0
+    for _ in range(4):  # rises to the root, so stopping early is safe
+        explained = needed + 1 + math.log(explained)
+    return empty - 0.5 * explained
 
 
 def _scout(job: _Job) -> dict[int, tuple[float, float]]:

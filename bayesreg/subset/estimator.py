@@ -56,6 +56,7 @@ class SubsetRegression(PosteriorMixin, Regressor):
         Equal prior weight for each size, or for each subset.
     search : {"auto", "exhaustive", "replica_exchange"}
         "auto" enumerates each size that takes less than about half a minute, and samples the rest.
+        With an automatic ``max_size`` the limit is a few seconds.
     always_include : sequence of str or int
         Names or positions of columns that are in every subset. They count toward its size.
     n_best : int

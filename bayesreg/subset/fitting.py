@@ -138,9 +138,10 @@ def _more_sizes(data: Data, request: Request, results: dict[int, SizeResult]) ->
 def _sizes_to_enumerate(data: Data, request: Request, sizes: list[int]) -> list[int]:
     if request.search == "replica_exchange":
         return [size for size in sizes if _count(data, size) == 1]
-    if request.search == "exhaustive" or _seconds(data, request, sizes) <= 2 * _AUTO_SEARCH_SECONDS:
+    budget = _AUTO_SIZE_SECONDS if request.max_size == "auto" else _AUTO_SEARCH_SECONDS
+    if request.search == "exhaustive" or _seconds(data, request, sizes) <= 2 * budget:
         return sizes
-    return [size for size in sizes if _seconds(data, request, [size]) <= _AUTO_SEARCH_SECONDS]
+    return [size for size in sizes if _seconds(data, request, [size]) <= budget]
 
 
 def _refuse_beyond_reach(

@@ -122,7 +122,7 @@ def test_result_does_not_depend_on_the_workers():
 
 
 def test_automatic_sizes_grow_while_the_largest_holds_much(monkeypatch):
-    monkeypatch.setattr(fitting, "_AUTO_SIZE_SECONDS", 0)
+    monkeypatch.setattr(fitting, "_first_sizes", lambda data, request: [0, 1])
     data = simulate(60, 6, coef=[1, 1, 1], noise=0.01)
     model = SubsetRegression(model_prior="uniform", prior_scale=1e6).fit(data.X, data.y)
     assert list(model.best_.index) == [0, 1, 2, 3, 4, 5]

@@ -1,0 +1,44 @@
+"""Subset search: the paper's largest exhaustive run
+
+Size 5 of 276 columns on 78 rows, with known noise and the prior's scale fitted to each subset, as
+in Igarashi et al. (2018). Their table is not public, so the data are simulated: neighbouring
+columns correlate at 0.9, as in a spectrum, and two have coefficient 1 against a noise variance of
+0.1. The time is that of a first call, in a new process, on all cores.
+
+A bound spares the subsets that can neither be among the best 100 nor together hold 1e-10 of the
+probability. So the ranking is exact, and every probability is exact to 1e-10. How much is spared
+depends on the data: with no strong signal, only `probabilities=False` is this fast.
+"""
+
+import warnings
+
+from harness import QUICK, in_fresh_process, table
+
+from bayesreg import SubsetRegression
+from bayesreg.subset import simulate
+
+
+def search(n_columns: int) -> tuple[int, int, tuple[str, ...], tuple[str, ...]]:
+    warnings.simplefilter("ignore")
+    data = simulate(78, n_columns, coef=[1, *[0] * 19, 1], correlation=0.9)
+    model = SubsetRegression(5, 5, search="exhaustive").fit(data.X, data.y, noise=data.noise)
+    true = tuple(f"x{column}" for column in data.support.nonzero()[0])
+    return model.n_evaluated_, model.n_spared_, model.best_["variables"][5], true
+
+
+def main() -> None:
+    run = in_fresh_process(search, 50 if QUICK else 276)
+    searched, spared, best, true = run.result
+    rows = [
+        ["Subsets", f"{searched:,}", ""],
+        ["Of them scored exactly", f"{searched - spared:,}", ""],
+        ["Seconds", run.seconds, "under 600"],
+        ["Million subsets a second", searched / run.seconds / 1e6, ""],
+        ["Peak GB", run.peak_gb, "under 2"],
+        ["Best subset", ", ".join(best), f"holds {' and '.join(true)}"],
+    ]
+    print(table(["", "Measured", "Target"], rows))
+
+
+if __name__ == "__main__":
+    main()
