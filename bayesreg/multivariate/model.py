@@ -1,4 +1,7 @@
-"""The NumPyro model: Laplace priors on coefficients and links, missing responses integrated out.
+"""The NumPyro model: sparsity priors on coefficients and links, missing responses integrated out.
+
+The priors are smooth, unlike the lasso's Laplace: hundreds of kinks at zero would force the
+sampler into tiny steps.
 
 Every latent site is a parameter shifted and scaled by what its posterior would be if the prior
 were Gaussian and the responses independent. That changes no density, but it leaves the sampler
@@ -11,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 from numpyro.distributions import constraints, transforms
 
 from bayesreg.multivariate import blocks
@@ -93,9 +96,13 @@ def intercept_whitening(
     return variance * information * fitted, jnp.sqrt(variance)
 
 
-def link_whitening(guess: Guess, scale: ArrayLike) -> tuple[Array, Array]:
+def _link_scale(guess: Guess, prior: Prior) -> float:
+    return prior.link_scale / (len(guess.counts) - 1) ** 0.5
+
+
+def link_whitening(guess: Guess, prior: Prior) -> tuple[Array, Array]:
     """Return the shift and the scale of the links."""
-    variance = 1 / (guess.pair_counts + 1 / (2 * scale**2))
+    variance = 1 / (guess.pair_counts + 1 / (2 * _link_scale(guess, prior) ** 2))
     return variance * guess.pair_counts * guess.links, jnp.sqrt(variance)
 
 
@@ -123,8 +130,8 @@ def model(data: Data, guess: Guess, prior: Prior) -> None:
     coef_scale = _log_normal("coef_scale_raw", prior.coef_scale, prior.coef_spread, (q,))
 
     whiten = coef_whitening(guess, coef_scale, noise_sd)
-    laplace = dist.Laplace(0, coef_scale[:, None]).expand((q, p)).to_event(2)
-    coef = whiten.inv(numpyro.sample("coef_raw", dist.TransformedDistribution(laplace, whiten)))
+    sparse = dist.StudentT(prior.coef_df, 0, coef_scale[:, None]).expand((q, p)).to_event(2)
+    coef = whiten.inv(numpyro.sample("coef_raw", dist.TransformedDistribution(sparse, whiten)))
 
     shift, scale = intercept_whitening(guess, prior, coef, noise_sd)
     normal = dist.Normal(-shift / scale, prior.intercept_sd / scale)
@@ -132,10 +139,9 @@ def model(data: Data, guess: Guess, prior: Prior) -> None:
 
     correlation = jnp.eye(q)
     if q > 1:
-        link_scale = _log_normal("link_scale_raw", prior.link_scale, prior.link_spread, ())
-        shift, scale = link_whitening(guess, link_scale)
-        laplace = dist.Laplace(-shift / scale, link_scale / scale).to_event(1)
-        correlation = _correlation(shift + scale * numpyro.sample("links_raw", laplace), q)
+        shift, scale = link_whitening(guess, prior)
+        sparse = dist.SoftLaplace(-shift / scale, _link_scale(guess, prior) / scale).to_event(1)
+        correlation = _correlation(shift + scale * numpyro.sample("links_raw", sparse), q)
 
     residuals = data.Y - intercept[:, None] - coef @ data.X
     covariance = correlation * jnp.outer(noise_sd, noise_sd)

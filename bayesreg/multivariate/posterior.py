@@ -130,8 +130,8 @@ def _latent(
         "intercept_raw": (intercept - shift) / scale,
     }
     if len(guess.links):
-        shift, scale = model.link_whitening(guess, prior.link_scale)
-        sites |= {"link_scale_raw": jnp.zeros(()), "links_raw": (guess.links - shift) / scale}
+        shift, scale = model.link_whitening(guess, prior)
+        sites["links_raw"] = (guess.links - shift) / scale
     return sites
 
 

@@ -8,27 +8,32 @@ __all__ = ["Prior"]
 class Prior(NamedTuple):
     """Sparsity priors, for standardised predictors and responses.
 
-    Each scale below is log-normal: the ``*_scale`` is its median, and the ``*_spread`` the
-    standard deviation of its logarithm. A spread of 0 fixes the scale.
+    A scale with a spread is log-normal: ``*_scale`` is its median, and ``*_spread`` the standard
+    deviation of its logarithm. A spread of 0 fixes it.
 
     Attributes
     ----------
     coef_scale, coef_spread : float
-        Coefficients are Laplace, as in the Bayesian lasso, with one scale for each response.
-    link_scale, link_spread : float
+        Coefficients are Student-t about 0, with one scale for each response.
+    link_scale : float
         The errors' correlation matrix is ``expm(A)`` scaled to unit diagonal, where ``A`` is
         symmetric with a zero diagonal. To first order ``A`` holds the partial correlations. Its
-        entries are Laplace, with one scale for all.
+        entries are hyperbolic secant, a Laplace with a rounded peak. Their scale is
+        ``link_scale / sqrt(responses - 1)``, so that the matrix is no nearer to singular for many
+        responses than for few.
     noise_scale, noise_spread : float
         The standard deviation of each response's errors.
     intercept_sd : float
         Intercepts are normal about 0, that is, about the responses' means.
+    coef_df : float
+        The degrees of freedom of the coefficients' prior. Fewer make it sparser, with a narrower
+        peak against longer tails, and harder to sample.
     """
 
     coef_scale: float = 0.1
     coef_spread: float = 1.0
-    link_scale: float = 0.15
-    link_spread: float = 0.5
+    link_scale: float = 0.4
     noise_scale: float = 0.5
     noise_spread: float = 1.0
     intercept_sd: float = 2.0
+    coef_df: float = 3.0

@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 from numpyro.infer.util import log_density
 from scipy.linalg import expm
-from scipy.stats import laplace, multivariate_normal, norm
+from scipy.stats import hypsecant, multivariate_normal, norm, t
 
 from bayesreg.multivariate import Prior, SparseMultivariateRegression, simulate
 
@@ -31,7 +31,7 @@ def dense_log_likelihood(intercept, coef, covariance):
 
 def test_the_density_is_the_documented_prior_times_the_likelihood(model, x64):
     """Undo the reparametrisation by its Jacobian, and compare with SciPy's densities."""
-    prior = Prior(0.2, 0.7, 0.3, 0.4, 0.6, 0.8, 1.5)
+    prior = Prior(0.2, 0.7, 0.3, 0.6, 0.8, 1.5, 4)
     joint = model.numpyro_model(X, Y, prior=prior)
     rng = np.random.default_rng(0)
     latent = {k: v + 0.3 * rng.normal(size=v.shape) for k, v in joint.start.items()}
@@ -65,14 +65,12 @@ def test_the_density_is_the_documented_prior_times_the_likelihood(model, x64):
     ]
     expected = (
         sum(dense_log_likelihood(**sites))
-        + sum(
-            norm.logpdf(latent[f"{k}_raw"]).sum() for k in ("noise_sd", "coef_scale", "link_scale")
-        )
+        + sum(norm.logpdf(latent[f"{k}_raw"]).sum() for k in ("noise_sd", "coef_scale"))
         + norm.logpdf(point[:5], scale=1.5).sum()
-        + laplace.logpdf(
-            point[5:20], scale=0.2 * np.exp(0.7 * latent["coef_scale_raw"]).repeat(3)
+        + t.logpdf(
+            point[5:20], 4, scale=0.2 * np.exp(0.7 * latent["coef_scale_raw"]).repeat(3)
         ).sum()
-        + laplace.logpdf(point[20:], scale=0.3 * np.exp(0.4 * latent["link_scale_raw"])).sum()
+        + hypsecant.logpdf(point[20:], scale=0.3 / np.sqrt(4)).sum()
         + np.linalg.slogdet(jacobian)[1]
     )
     assert found == pytest.approx(expected, abs=1e-3)

@@ -2,6 +2,7 @@
 
 import numpy as np
 import scipy.linalg
+import scipy.stats
 
 from bayesreg.core import Scaling
 from bayesreg.inference import Target
@@ -10,16 +11,16 @@ from bayesreg.multivariate.posterior import target_from_arrays
 from bayesreg.multivariate.units import Units
 
 ROWS, PREDICTORS, RESPONSES = 20, 3, 3
-PRIOR = Prior(coef_scale=0.3, coef_spread=0.5, link_scale=0.4, noise_spread=0.5)
+PRIOR = Prior(coef_scale=0.3, coef_spread=0.5, noise_spread=0.5)
 
 
 def replicate(rng: np.random.Generator) -> tuple[dict[str, np.ndarray], Target]:
     noise_sd = rng.lognormal(np.log(PRIOR.noise_scale), PRIOR.noise_spread, RESPONSES)
     coef_scale = rng.lognormal(np.log(PRIOR.coef_scale), PRIOR.coef_spread, (RESPONSES, 1))
-    coef = rng.laplace(0, coef_scale, (RESPONSES, PREDICTORS))
+    coef = coef_scale * rng.standard_t(PRIOR.coef_df, (RESPONSES, PREDICTORS))
     intercept = rng.normal(0, PRIOR.intercept_sd, RESPONSES)
-    link_scale = rng.lognormal(np.log(PRIOR.link_scale), PRIOR.link_spread)
-    links = np.triu(rng.laplace(0, link_scale, (RESPONSES, RESPONSES)), k=1)
+    link_scale = PRIOR.link_scale / np.sqrt(RESPONSES - 1)
+    links = np.triu(scipy.stats.hypsecant.rvs(0, link_scale, (RESPONSES, RESPONSES), rng), k=1)
     unscaled = scipy.linalg.expm(links + links.T)
     correlation = unscaled / np.sqrt(np.outer(np.diag(unscaled), np.diag(unscaled)))
 
