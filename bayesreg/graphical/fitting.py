@@ -233,8 +233,8 @@ def _remark_on_fit(problem: _Problem, result: Estimate, searching: bool) -> None
             warn(
                 f"The graph reaches an R² of {reached:.3f} and least squares {best:.3f}, a wider "
                 "gap than chance explains: the graph leaves out correlation among the predictors, "
-                "so the coefficients are biased. With this many rows, pass the complete graph, or "
-                "search from start_graph='hubs'."
+                "so the coefficients are biased. With this many rows, use a denser graph: the "
+                "complete one gives least squares."
             )
 
 

@@ -134,7 +134,8 @@ def test_max_clique_holds(limit):
     assert max(map(len, model.cliques_)) == limit
 
 
-def test_a_missed_common_factor_warns_and_hubs_mend_it():
+@pytest.mark.filterwarnings("ignore:The graph reaches")
+def test_a_missed_common_factor_warns_and_hubs_lessen_the_bias():
     rng = np.random.default_rng(0)
     X = 0.5 * rng.normal(size=(400, 1)) + rng.normal(size=(400, 20))
     y = X.sum(axis=1) + rng.normal(size=400)
