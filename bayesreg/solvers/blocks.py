@@ -6,6 +6,7 @@ from jaxtyping import Array
 from scipy.sparse.csgraph import connected_components
 
 from bayesreg.core import Progress, padded_size, run_in_slices
+from bayesreg.core.compiling import quick_jit
 from bayesreg.solvers import continuation
 from bayesreg.solvers.continuation import Solution, State
 from bayesreg.solvers.dual_ascent import Problem
@@ -16,12 +17,12 @@ __all__ = ["solve"]
 # Smaller problems are solved whole: a new block size would cost more to compile than it saves.
 _SPLIT_ABOVE = 256
 
-_init = jax.jit(continuation.init)
-_withdraw = jax.jit(continuation.withdraw)
-_finish = jax.jit(continuation.finish)
+_init = quick_jit(continuation.init)
+_withdraw = quick_jit(continuation.withdraw)
+_finish = quick_jit(continuation.finish)
 
 
-@jax.jit
+@quick_jit
 def _climb(state: State, problem: Problem, tol: float, limit: int) -> tuple[State, Array]:
     state = continuation.climb(state, problem, tol, limit)
     return state, continuation.stage_over(state, tol)

@@ -12,7 +12,6 @@ from sklearn.exceptions import ConvergenceWarning
 from bayesreg.core import check_choice, check_number, require_memory, warn
 from bayesreg.core.checks import listed
 from bayesreg.solvers import blocks, continuation, implicit
-from bayesreg.solvers.cholesky import invert
 from bayesreg.solvers.dual_ascent import Problem
 from bayesreg.solvers.inputs import check_labels, is_traced, read_array, read_weights, working_type
 
@@ -200,17 +199,22 @@ def _standardize(
     return problem, eye if start is None else (start + start.T) * scale / 2, scale
 
 
+# One problem at a time under vmap: batched factorisations can deadlock XLA's thread pool.
+@jax.custom_batching.sequential_vmap
+def _search(problem: Problem, start: Array, tol: float, steps: int) -> continuation.Solution:
+    state = continuation.loop(continuation.init(problem, start), problem, tol, steps)
+    return continuation.finish(state, problem)
+
+
 @jax.jit
 def _solve_traced(
     covariance: Array, penalty: Array, diagonal: Array, start: Array | None, tol: float, steps: int
 ) -> GraphicalLassoResult:
     problem, first, scale = _standardize(jnp, covariance, penalty, diagonal, start)
     fixed, first = lax.stop_gradient((problem, first))
-    state = continuation.loop(continuation.init(fixed, first), fixed, tol, steps)
-    found = continuation.finish(state, fixed)
-    precision = _differentiable(found.precision, found.covariance, problem)
-    change = invert(precision)[0]
-    inverse = found.covariance + (change - lax.stop_gradient(change))
+    found = _search(fixed, first, lax.stop_gradient(tol), steps)
+    precision = _differentiable(found.precision, problem)
+    inverse = _known_inverse(precision, found.covariance)
     valid = (penalty >= 0).all() & (diagonal >= 0).all() & ~found.unbounded
     valid &= jnp.isfinite(fixed.covariance).all() & jnp.isfinite(found.covariance).all()
     factor = jnp.where(valid, 1, jnp.nan).astype(scale.dtype)
@@ -223,9 +227,19 @@ def _solve_traced(
     )
 
 
-def _differentiable(
-    precision: Float[Array, "p p"], covariance: Float[Array, "p p"], problem: Problem
-) -> Float[Array, "p p"]:
+@jax.custom_jvp
+def _known_inverse(matrix: Array, inverse: Array) -> Array:
+    """Return ``inverse``, with the derivative of the inverse of ``matrix``."""
+    return inverse
+
+
+@_known_inverse.defjvp
+def _known_inverse_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Any, Any]:
+    inverse = _known_inverse(*primals)
+    return inverse, -inverse @ tangents[0] @ inverse
+
+
+def _differentiable(precision: Float[Array, "p p"], problem: Problem) -> Float[Array, "p p"]:
     """Attach to a solution its derivative with respect to the problem.
 
     On the support, the inverse of the precision is ``S + penalty * sign(K)``. Its other entries
@@ -238,14 +252,12 @@ def _differentiable(
 
     def implied_precision(free: Array, problem: Problem) -> Array:
         bound = problem.covariance + jnp.where(support, problem.penalty, 0) * sign
-        # Anchored at the solution, so that the derivative is taken exactly there.
-        moved = jnp.where(support, bound - lax.stop_gradient(bound), free * unit)
-        return jnp.linalg.inv(covariance + moved)
+        # Only the derivative of this matrix is used, so its free entries may count from zero.
+        return _known_inverse(jnp.where(support, bound, free * unit), precision)
 
     def residual(free: Array, problem: Problem) -> Array:
         return jnp.where(support, free, -implied_precision(free, problem) * unit)
 
     free = implicit.root(residual, jnp.zeros_like(precision), problem, linear_solver="cg")
     implied = implied_precision(free, problem)
-    change = implied - lax.stop_gradient(implied)
-    return precision + jnp.where(support, (change + change.T) / 2, 0)
+    return jnp.where(support, (implied + implied.T) / 2, 0)

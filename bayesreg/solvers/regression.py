@@ -12,6 +12,7 @@ from jaxtyping import Array
 from sklearn.exceptions import ConvergenceWarning
 
 from bayesreg.core import Progress, check_choice, check_number, require_memory, run_in_slices, warn
+from bayesreg.core.compiling import quick_jit
 from bayesreg.core.frames import as_frame, check_aligned
 from bayesreg.solvers import active_set, implicit
 from bayesreg.solvers.active_set import Problem, State
@@ -191,12 +192,12 @@ def _one_response(problem: Problem, index: Any) -> Problem:
     )
 
 
-@jax.jit
+@quick_jit
 def _init(problem: Problem, start: Array, index: int) -> State:
     return active_set.init(_one_response(problem, index), start[index])
 
 
-@jax.jit
+@quick_jit
 def _advance(
     state: State, problem: Problem, index: int, tol: float, n_steps: int
 ) -> tuple[State, Array, Array]:
@@ -252,10 +253,15 @@ def _solve_on_host(
 def _solve_traced(arrays: tuple[Any, ...], center: bool, tol: float, max_iter: int) -> LassoResult:
     problems, start, units = _standardize(jnp, arrays, center)
 
+    # One problem at a time under vmap: batched factorisations can deadlock XLA's thread pool.
+    @jax.custom_batching.sequential_vmap
+    def search(problem: Problem, first: Array, tol: float, max_iter: int) -> State:
+        return active_set.loop(active_set.init(problem, first), problem, tol, max_iter)
+
     def solve(index: Array) -> tuple[Array, Array, Array]:
         problem = _one_response(problems, index)
         fixed, first = lax.stop_gradient((problem, start[index]))
-        state = active_set.loop(active_set.init(fixed, first), fixed, tol, max_iter)
+        state = search(fixed, first, *lax.stop_gradient((tol, max_iter)))
         support, sign = state.coef != 0, jnp.sign(state.coef)
 
         def residual(coef: Array, problem: Problem) -> Array:

@@ -58,7 +58,7 @@ def settle(state: State, problem: Problem) -> State:
     iterate, which never is, then stands in.
     """
     ascent = state.ascent
-    sparse, dense = _mirror(dual_ascent.primal(ascent, problem)), _mirror(ascent.inverse)
+    sparse, dense = _symmetrize(dual_ascent.primal(ascent, problem)), _symmetrize(ascent.inverse)
     terms = _terms(sparse, problem)
     objective = terms.sum() - log_determinant(sparse)
     rounding = 4 * jnp.finfo(terms.dtype).eps * (jnp.abs(terms).sum() + jnp.abs(ascent.log_det))
@@ -94,5 +94,6 @@ def _terms(precision: Array, problem: Problem) -> Array:
     return problem.covariance * precision + penalty * jnp.abs(precision)
 
 
-def _mirror(matrix: Array) -> Array:
-    return jnp.where(jnp.tri(len(matrix), dtype=bool), matrix, matrix.T)
+def _symmetrize(matrix: Array) -> Array:
+    # Mirroring one triangle instead takes XLA minutes to compile for a large matrix.
+    return (matrix + matrix.T) / 2

@@ -6,7 +6,8 @@ gap of 1e-3. R's `glasso` has no such setting, so it gets the loosest threshold 
 whose result turns out to be that close. The second table has both at their defaults.
 
 The lasso is set beside scikit-learn's at the same relative duality gap, 1e-10. The larger problems
-are simulated with five common factors; their memory is that of the whole process.
+are simulated with five common factors, with penalties 0.05 (lasso) and 0.3 (graphical lasso, to a
+gap of 1e-3). Their memory is that of the whole process.
 """
 
 import warnings
@@ -32,12 +33,16 @@ steady <- function(result) {
   if (result[1] < 1) result[1] <- median(c(result[1], replicate(4, run(result[3])[1])))
   result
 }
-for (thr in c(outer(c(5, 2, 1), 10^-(2:7)))) {
+default <- matched <- run(1e-4)
+while (matched[2] > accuracy && matched[3] > 1e-9) matched <- run(matched[3] / 2)
+misses <- 0
+for (thr in c(outer(c(2, 5, 10), 10^(-4:-2)))) {
   result <- run(thr)
-  if (result[2] <= accuracy) break
+  if (result[2] <= accuracy) matched <- result else misses <- misses + 1
+  if (misses == 2) break
 }
-report("matched", steady(result))
-report("default", steady(if (isTRUE(all.equal(thr, 1e-4))) result else run(1e-4)))
+report("matched", steady(matched))
+report("default", steady(default))
 """
 
 
@@ -109,7 +114,10 @@ def compare_lasso(problems: list[tuple[str, np.ndarray, np.ndarray, float]]) -> 
 
 def solve_simulated(solver: str, rows: int, columns: int) -> int:
     X, y = simulate(rows, columns)
-    result = lasso(X, y, 0.05) if solver == "lasso" else graphical_lasso(np.corrcoef(X.T), 0.3)
+    if solver == "lasso":
+        result = lasso(X, y, 0.05)
+    else:
+        result = graphical_lasso(np.corrcoef(X.T), 0.3, tol=ACCURACY)
     assert result.converged
     return result.n_iter
 

@@ -155,3 +155,14 @@ def test_gradients_match_finite_differences(x64, data):
             for step in (1e-6, -1e-6)
         )
         assert np.sum(gradient * direction) == pytest.approx((up - down) / 2e-6, rel=1e-5)
+
+
+def test_gradient_through_vmap_matches_the_closed_form(x64):
+    def total(penalties):
+        return jax.vmap(lambda penalty: lasso(X, Y, penalty).coef.sum())(penalties).sum()
+
+    penalties = np.array([0.05, 0.3])
+    for penalty, found in zip(penalties, jax.jit(jax.grad(total))(penalties), strict=True):
+        coef = lasso(X, Y, penalty).coef
+        gram = np.cov(X[:, coef != 0].T, ddof=0)
+        assert found == pytest.approx(-np.linalg.solve(gram, np.sign(coef[coef != 0])).sum())
