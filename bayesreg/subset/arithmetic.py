@@ -25,15 +25,14 @@ def log(x: Array) -> Array:
     bits = jax.lax.bitcast_convert_type(x, jnp.int64)
     exponent = (bits - _ROOT_HALF_BITS) >> 52
     mantissa = jax.lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
-    # XLA ends a fused loop at a division, so Newton's method finds the reciprocal.
-    divisor = mantissa + 1
-    reciprocal = 0.9856 - 0.2391 * divisor
-    for _ in range(4):
-        reciprocal += reciprocal * (1 - divisor * reciprocal)
-    ratio = (mantissa - 1) * reciprocal
-    square, series = ratio * ratio, jnp.asarray(2 / 19)
-    for power in range(17, 0, -2):
-        series = series * square + 2 / power
+    # XLA ends a fused loop at a division, so the reciprocal is a guess and a geometric series.
+    # Both series are grouped (Estrin's scheme) so that few operations wait on each other.
+    guess = 0.9856 - 0.2391 * (mantissa + 1)
+    miss = 1 - (mantissa + 1) * guess
+    ratio = (mantissa - 1) * guess * (1 + miss) * (1 + miss**2) * (1 + miss**4 + miss**8)
+    z = ratio**2
+    a, b, c, d, e = (2 / power + 2 / (power + 2) * z for power in range(1, 20, 4))
+    series = (a + b * z**2) + z**4 * ((c + d * z**2) + z**4 * e)
     return ratio * series + exponent.astype(jnp.int32).astype(x.dtype) * math.log(2)
 
 

@@ -229,7 +229,7 @@ def _pair_chunks(plan: Plan, size: int, target: float) -> Iterator[Chunk]:
 def make_chunks(plan: Plan) -> list[Chunk]:
     """List the chunks: enough for a few cores to share a short search, and each under a second."""
     seconds, n_free = seconds_for(plan), len(plan.order)
-    target = max(float(np.clip(seconds / 16, 0.02, 0.5)), seconds / _MOST_CHUNKS)
+    target = max(float(np.clip(seconds / 12, 0.02, 0.5)), seconds / _MOST_CHUNKS)
     chunks: list[Chunk] = []
     if "cube" in plan.routes:
         for size in _cube_sizes(plan):

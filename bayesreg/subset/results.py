@@ -5,7 +5,15 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-__all__ = ["SAMPLE_SIZE", "SizeResult", "empty_result", "merge", "merge_sizes", "sample_weights"]
+__all__ = [
+    "SAMPLE_SIZE",
+    "SizeResult",
+    "empty_result",
+    "merge",
+    "merge_best",
+    "merge_sizes",
+    "sample_weights",
+]
 
 SAMPLE_SIZE = 2048
 
@@ -37,16 +45,25 @@ def empty_result(size: int, n_variables: int) -> SizeResult:
     return SizeResult(subsets, values, -np.inf, nothing, subsets, values, values, 0)
 
 
+def merge_best(
+    subsets: np.ndarray, energy: np.ndarray, more: np.ndarray, more_energy: np.ndarray, n_best: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the ``n_best`` of two lists of subsets. Ties go to the earlier columns."""
+    subsets, energy = np.concatenate([subsets, more]), np.concatenate([energy, more_energy])
+    order = np.lexsort((*subsets.T[::-1], energy))[:n_best]
+    return subsets[order], energy[order]
+
+
 def merge(first: SizeResult, second: SizeResult, n_best: int) -> SizeResult:
-    """Combine results on disjoint sets of subsets. Ties go to the earlier columns."""
-    best = np.concatenate([first.best, second.best])
-    energy = np.concatenate([first.best_energy, second.best_energy])
-    order = np.lexsort((*best.T[::-1], energy))[:n_best]
+    """Combine results on disjoint sets of subsets."""
+    best, energy = merge_best(
+        first.best, first.best_energy, second.best, second.best_energy, n_best
+    )
     key = np.concatenate([first.sample_key, second.sample_key])
     drawn = np.argsort(key, kind="stable")[: SAMPLE_SIZE + 1]
     return SizeResult(
-        best=best[order],
-        best_energy=energy[order],
+        best=best,
+        best_energy=energy,
         log_evidence=float(np.logaddexp(first.log_evidence, second.log_evidence)),
         log_inclusion=np.logaddexp(first.log_inclusion, second.log_inclusion),
         sample=np.concatenate([first.sample, second.sample])[drawn],

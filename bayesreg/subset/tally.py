@@ -1,23 +1,15 @@
 """Reduce tiles of one size, as they stream by, to a `SizeResult` of fixed size."""
 
-import functools
-
 import numpy as np
 
-from bayesreg.subset.results import SAMPLE_SIZE, SizeResult, empty_result, merge
+from bayesreg.subset.results import SAMPLE_SIZE, SizeResult, empty_result, merge, merge_best
 from bayesreg.subset.tiles import Tile
 
 __all__ = ["Tally"]
 
-_STRATA = 2**18
+_STRIDE = 17  # odd, so that it runs across the lanes
 _UNDERFLOW = -690.0  # exp is slow where it underflows
 _NO_WEIGHT = 70.0  # nats below the evidence so far: 1e-30, beyond the rounding of any sum
-
-
-@functools.cache
-def _strata() -> np.ndarray:
-    """Uniform numbers rounded down, twice over, so that any offset gives a tile's worth."""
-    return np.tile(np.random.default_rng(0).permutation(_STRATA) / _STRATA, 2)
 
 
 class Tally:
@@ -41,19 +33,23 @@ class Tally:
         self._empty = self.result
         self._drawn: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
         self._n_drawn = 0
+        self._scratch = np.empty(0)
 
     def rank(self, tile: Tile, criterion: str) -> None:
         """Keep those subsets of the tile that are among the best so far."""
         energy = tile.energies[criterion]
+        if len(self.result.best) < self.n_best <= energy.shape[1]:
+            leaders = np.partition(energy.min(axis=0), self.n_best - 1)
+            self.to_beat = min(self.to_beat, leaders[self.n_best - 1] + self.resolution)
         hits = np.flatnonzero(energy <= self.to_beat)
         if not len(hits):
             return
-        values = np.rint(energy.ravel()[hits] / self.resolution) * self.resolution
+        values = np.rint(np.take(energy, hits) / self.resolution) * self.resolution
         if len(hits) > self.n_best:
             near = values <= np.partition(values, self.n_best - 1)[self.n_best - 1]
             hits, values = hits[near], values[near]
-        found = self._empty._replace(best=tile.subsets(hits), best_energy=values)
-        self.result = merge(self.result, found, self.n_best)
+        best, values = merge_best(*self.result[:2], tile.subsets(hits), values, self.n_best)
+        self.result = self.result._replace(best=best, best_energy=values)
         if len(self.result.best) == self.n_best:
             self.to_beat = self.result.best_energy[-1] + self.resolution
 
@@ -67,28 +63,34 @@ class Tally:
             shrink = np.exp(least - self._origin)
             self._origin, self._evidence = least, self._evidence * shrink
             self._inclusion *= shrink
-        weights = np.subtract(self._origin, energy, order="C")
+        if len(self._scratch) < energy.size:
+            self._scratch = np.empty(energy.size)
+        weights = self._scratch[: energy.size].reshape(energy.shape)
+        np.subtract(self._origin, energy, out=weights)
         np.exp(np.maximum(weights, _UNDERFLOW, out=weights), out=weights)
         for variables, axis in ((tile.completions, 1), (tile.prefixes, 0)):
             sums = weights.sum(axis=axis)
             sums[sums < np.exp(_UNDERFLOW + 20)] = 0
-            shares = np.repeat(sums, variables.shape[1])
+            shares = sums.repeat(variables.shape[1])
             self._inclusion += np.bincount(variables.ravel(), shares, len(self._inclusion))
         self._evidence += sums.sum()
         self.log_evidence = np.log(self._evidence) - self._origin
         self._draw(tile, energy, weights.ravel())
 
     def _draw(self, tile: Tile, energy: np.ndarray, weights: np.ndarray) -> None:
-        """Draw each subset's uniform number in two parts: the fine one only if it can matter."""
-        offset = self.rng.integers(_STRATA)
-        coarse = _strata()[offset : offset + len(weights)]
-        if len(coarse) < len(weights):
-            coarse = np.resize(coarse, len(weights))
-        bar = np.exp(np.clip(self._origin - self._key_to_beat, _UNDERFLOW, 10))
-        weights *= 1 / bar
-        hits = np.flatnonzero(weights > coarse)
-        values = energy.ravel()[hits]
-        keys = values + np.log(coarse[hits] + (1 - self.rng.random(len(hits))) / _STRATA)
+        """Draw the subsets' uniform numbers, but only where they can matter.
+
+        A light subset needs one below ``1 / _STRIDE``, and only every ``_STRIDE``-th is given that.
+        """
+        light = np.exp(np.clip(self._origin - self._key_to_beat, _UNDERFLOW, 20)) / _STRIDE
+        heavy = np.flatnonzero(weights > max(light, np.exp(_UNDERFLOW + 20)))
+        lucky = np.arange(self.rng.integers(_STRIDE), len(weights), _STRIDE)
+        uniform = 1 - self.rng.random(len(heavy) + len(lucky))
+        own, lucky_uniform = weights[lucky], uniform[len(heavy) :]
+        chosen = (own <= light) & (own > light * lucky_uniform)
+        hits = np.concatenate([heavy, lucky[chosen]])
+        values = np.take(energy, hits)
+        keys = values + np.log(np.append(uniform[: len(heavy)], lucky_uniform[chosen] / _STRIDE))
         kept = np.flatnonzero(keys < self._key_to_beat)
         if len(kept) > SAMPLE_SIZE + 1:
             kept = kept[np.argpartition(keys[kept], SAMPLE_SIZE)[: SAMPLE_SIZE + 1]]

@@ -92,7 +92,7 @@ def test_chunks_are_short_and_their_ranks_do_not_overlap(widths, sizes, forced):
     X = np.random.default_rng(0).normal(size=(4, len(variable_of)))
     data = make_data(X, X[:, 0], variable_of=variable_of, forced=forced)
     chunks = make_chunks(make_plan(data, sizes, ["free_energy"]))
-    assert len(chunks) >= 16
+    assert len(chunks) >= 12
     assert max(chunk.seconds for chunk in chunks) < 1.5
     for one, other in itertools.pairwise(chunks):
         if (one.route, one.size, one.first) == (other.route, other.size, other.first):
