@@ -51,14 +51,14 @@ def step(state: State, links: Links, values: np.ndarray) -> tuple[State, float]:
     objects = np.linalg.inv(system.diagonal + prior)
     spread = system.spread(objects)
 
-    # One imagined row of uncorrelated noise keeps the covariance invertible, however few the rows.
+    # Both covariances have a weak prior that is zero where they are singular, and falls off beyond
+    # the ratings' own variance. The noise also has one imagined row of uncorrelated items.
     precision = np.linalg.inv(noise)
     observed = pulled.T @ pulled + _hidden_noise(system, objects, spread)
-    observed += precision * np.diagonal(noise) @ precision
-    expected = system.evaluator_precision.sum(axis=0) + precision
+    observed += precision + precision * np.diagonal(noise) @ precision
+    expected = system.evaluator_precision.sum(axis=0) + precision + np.eye(n_items)
     noise, change = _rescale(noise, observed, expected, len(values))
     if evaluators is not None:
-        # A weak prior: zero at a singular Ω, and falling off beyond the ratings' own variance.
         precision = np.linalg.inv(evaluators)
         observed = precision @ effects.T @ effects @ precision + precision
         unseen = (system.kept @ spread @ system.kept.mT).sum(axis=0)

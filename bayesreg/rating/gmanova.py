@@ -13,7 +13,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from bayesreg.rating.blocks import total_by
+from bayesreg.rating.blocks import invert, total_by
 
 __all__ = ["Cells", "Residuals", "Statistics", "cp", "degrees_of_freedom", "residual_sum", "ridge"]
 
@@ -57,13 +57,14 @@ def ridge(penalty: Float[Array, "2"], cells: Cells) -> Float[Array, "objects ite
     middle = on_objects * jnp.array([[-n_objects, 1.0], [1.0, -1.0]])
     diagonal = cells.counts + on_objects
     plain = (cells.counts / diagonal)[:, None] * cells.means
-    capacitance = jnp.eye(2) + middle @ (basis / diagonal) @ basis.T
-    scores = plain - (basis / diagonal).T @ jnp.linalg.solve(capacitance, middle @ basis @ plain)
+    (a, b), (c, d) = jnp.eye(2) + middle @ (basis / diagonal) @ basis.T
+    inverse = jnp.array([[d, -b], [-c, a]]) / (a * d - b * c)
+    scores = plain - (basis / diagonal).T @ inverse @ (middle @ basis @ plain)
 
     contrasts = jnp.eye(n_items)[:-1] - jnp.eye(n_items)[-1]
     coding = jnp.concatenate([jnp.ones((1, n_items)), contrasts])
     gram = coding.T @ coding
-    return scores @ jnp.linalg.solve(gram + on_items * jnp.eye(n_items), gram)
+    return scores @ (invert(gram + on_items * jnp.eye(n_items))[0] @ gram)
 
 
 def degrees_of_freedom(penalty: Float[Array, "2"], cells: Cells) -> Float[Array, ""]:

@@ -31,18 +31,17 @@ def number_labels(table: LabelTable) -> tuple[Ratings, pd.Index, pd.Index]:
 
 
 def positions(labels: pd.Index, known: pd.Index) -> np.ndarray:
-    """Where each label is among the known ones, or -1, with a warning if that looks like a slip."""
+    """Where each label is among the known ones, or -1. A known one misspelt is an error."""
     found = known.get_indexer(labels)
     unseen = labels[found < 0].dropna().unique()
     if len(unseen):
         spellings = {label_text(label).casefold(): label for label in known.tolist()}
         for label in unseen.tolist():
             if (twin := spellings.get(label_text(label).casefold())) is not None:
-                warn(
-                    f"The label {label!r} in column {known.name!r} counts as new, but the fit saw "
-                    f"{twin!r}. Give labels the same type and letter case as in the fit."
+                raise ValueError(
+                    f"Column {known.name!r} has the label {label!r}, but the fit saw {twin!r}. "
+                    "Give labels the same type and letter case as in the fit."
                 )
-                break
     return found
 
 

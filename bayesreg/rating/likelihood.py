@@ -41,11 +41,11 @@ class Noise(NamedTuple):
 
 
 def noise_given(
-    covariance: Float[Array, "items items"], observed: Bool[Array, "... items"]
+    covariance: Float[Array, "... items items"], observed: Bool[Array, "... items"]
 ) -> Noise:
     """The precision and normalising constant of N(0, covariance) on each set of observed items."""
     both = observed[..., :, None] & observed[..., None, :]
-    identity = jnp.eye(len(covariance), dtype=covariance.dtype)
+    identity = jnp.eye(covariance.shape[-1], dtype=covariance.dtype)
     inverse, log_determinant = invert(jnp.where(both, covariance, identity))
     n_observed = observed.sum(axis=-1, dtype=covariance.dtype)
     return Noise(inverse * both, -(log_determinant + n_observed * jnp.log(2 * jnp.pi)) / 2)

@@ -18,7 +18,7 @@ import numpyro
 import numpyro.distributions as dist
 from jaxtyping import Array, Float
 
-from bayesreg.rating.blocks import invert, matvec, total_by
+from bayesreg.rating.blocks import cholesky, invert, matvec, total_by
 from bayesreg.rating.likelihood import Noise, noise_given, row_log_density
 from bayesreg.rating.prior import Prior
 from bayesreg.rating.ratings import Layout
@@ -116,9 +116,9 @@ def replicate(data: Data, key: jax.Array, draw: dict[str, Any]) -> Float[Array, 
     layout, keys = data.layout, jax.random.split(key)
     errors = jax.random.normal(keys[0], data.values.shape) @ _drawn_root("noise", draw).T
     if data.evaluator_effects:
-        errors += jax.random.multivariate_normal(keys[1], *_evaluator_effects(data, draw))[
-            layout.evaluator
-        ]
+        means, covariance = _evaluator_effects(data, draw)
+        effects = means + matvec(cholesky(covariance), jax.random.normal(keys[1], means.shape))
+        errors += effects[layout.evaluator]
     return draw["scores"][layout.object] + data.scale * errors
 
 
@@ -147,29 +147,28 @@ def _scores(guide: Guide, variances: Array, anchor_covariance: Array, mean_sd: f
     scattered = matvec(roots, offsets[1:])
     weighted = guide.share[:, None, None] * roots
     between = prior_precision(variances, n_items)
-    anchor_root, spare_root, mean_root = jnp.linalg.cholesky(
-        jnp.stack([
-            anchor_covariance,
-            jnp.einsum("jak,jbk->ab", weighted, weighted),
-            mean_sd**2 * jnp.eye(n_items) + between / n_objects,
-        ])
-    )  # fmt: skip
+    anchor_root = cholesky(anchor_covariance)
     deviations = expected + scattered
     scores = guide.anchor + anchor_root @ offsets[0] + deviations - guide.share @ deviations
 
     mean = scores.mean(axis=0)
     scatter = (scores - mean).T @ (scores - mean)
     log_between = jnp.log(2 * jnp.pi * variances) @ jnp.array([1, n_items - 1])
-    log_prior = dist.MultivariateNormal(scale_tril=mean_root).log_prob(mean) - (
+    log_prior = -(
         jnp.vdot(prior_precision(1 / variances, n_items), scatter)
         + (n_objects - 1) * log_between
         + n_items * jnp.log(n_objects)
     ) / 2  # fmt: skip
     # The deviations' own weighted mean drops out of the scores. Any proper density for it leaves
     # their posterior and the evidence alone; this one keeps the offsets standard normal.
-    log_spare = dist.MultivariateNormal(scale_tril=spare_root).log_prob(guide.share @ scattered)
+    covariances = [
+        mean_sd**2 * jnp.eye(n_items) + between / n_objects,
+        jnp.einsum("jak,jbk->ab", weighted, weighted),
+    ]
+    both = noise_given(jnp.stack(covariances), jnp.ones((2, n_items), bool))
+    log_prior += row_log_density(jnp.stack([mean, guide.share @ scattered]), both).sum()
     log_jacobian = log_roots + jnp.log(jnp.diagonal(anchor_root)).sum()
-    numpyro.factor("score_prior", log_prior + log_spare + log_jacobian - standard.log_prob(offsets))
+    numpyro.factor("score_prior", log_prior + log_jacobian - standard.log_prob(offsets))
     return scores
 
 

@@ -174,7 +174,7 @@ def _evaluate(precisions: np.ndarray, task: tuple[_Part, _Part, _Evaluation]) ->
     scores = scores_of(unknowns)
     gradient = test.system.multiply(scores) - test.linear
     value = test.constant + float(np.vdot(scores, gradient - test.linear))
-    adjoint, _ = train.system.solve(prior, gradient, last.adjoint, reduction=1e-8)
+    adjoint, _ = train.system.solve(prior, gradient, last.adjoint)
     parts = np.tensordot(prior_precision(np.eye(2), n_items), unknowns[1:].T @ adjoint[1:])
     return _Evaluation(value, -2 * precisions * parts, unknowns, adjoint, converged)
 

@@ -95,7 +95,11 @@ def plot_cp(
 
     is_ridge = hasattr(model, "statistics_")
     center = np.clip([penalty or 1.0 for penalty in model.penalty_], 1e-300, 1e12 / 10**decades)
-    first, second = center[:, None] * np.logspace(-decades, decades, points)
+    lower, upper = center / 10**decades, center * 10**decades
+    for axis in np.eye(2, dtype=bool):  # a penalty of next to nothing: reach to where it matters
+        while upper[axis] < 1 and model.cp(np.where(axis, upper, center)) < model.cp_ + 2:
+            upper[axis] *= 10
+    first, second = np.geomspace(lower, upper, points).T
     ax = axes(ax, (6.0, 4.4))
     ax.set_xscale("log")
     ax.set_xlabel("λ, on the objects" if is_ridge else "Penalty on the object effects")

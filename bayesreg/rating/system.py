@@ -20,7 +20,7 @@ from bayesreg.rating.ratings import Layout, count_pairs, sum_by
 __all__ = ["Links", "System", "block_rows", "matvec", "prior_precision", "scores_of"]
 
 # The squared error that a solve leaves, in posterior standard deviations.
-_SQUARED_TOLERANCE = 1e-12
+_SQUARED_TOLERANCE = 1e-14
 _MOST_ITERATIONS = 2000
 
 
@@ -118,13 +118,15 @@ class System:
         Returns the unknowns, m above the d_j, and whether conjugate gradients converged. A positive
         `reduction` stops as soon as the squared residual has fallen by that factor.
         """
-        # In a training fold, nobody may have answered an item.
-        total = self.total + 1e-12 * np.diag(np.diagonal(self.total) + 1)
+        # In a training fold nobody may have answered an item. Its mean is then held near zero.
+        unanswered = np.diag(~self.layout.observed.any(axis=0)).astype(float)
+        total = self.total + unanswered
         preconditioner = np.linalg.inv(np.concatenate([total[None], self.diagonal + prior]))
 
         def apply(unknowns: np.ndarray) -> np.ndarray:
             image = self.multiply(scores_of(unknowns))
-            return np.concatenate([image.sum(axis=0, keepdims=True), image + unknowns[1:] @ prior])
+            of_means = image.sum(axis=0, keepdims=True) + unknowns[:1] @ unanswered
+            return np.concatenate([of_means, image + unknowns[1:] @ prior])
 
         right = np.concatenate([right.sum(axis=0, keepdims=True), right])
         unknowns, residual = start, right - apply(start)

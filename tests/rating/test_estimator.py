@@ -121,6 +121,20 @@ def test_awkward_designs_give_scores_on_the_scale_with_finite_errors(data, chang
     assert np.isfinite(model.predict(X, return_std=True)).all()
 
 
+@pytest.mark.filterwarnings("error")
+def test_a_fold_may_hold_out_every_answer_to_an_item(data, model):
+    Y = data.y.assign(item2=data.y["item2"].where(data.X["evaluator"] == 3))
+    scores = RatingRegression(penalty="cv").fit(data.X, Y).scores_
+    np.testing.assert_allclose(scores["item0"], model.scores_["item0"], atol=0.15)
+
+
+def test_without_replicates_the_scores_stay_uncertain(data):
+    with pytest.warns(DataWarning, match="No object is rated twice"):
+        model = RatingRegression().fit(np.c_[range(40), range(40)], data.y["item0"][:40])
+    assert model.converged_
+    assert (model.score_errors_ > 0.3 * data.y["item0"][:40].std()).all(axis=None)
+
+
 def test_ratings_without_noise_are_recovered(data):
     Y = data.scores[data.X["object"]] + data.evaluator_effects[data.X["evaluator"]]
     model = RatingRegression().fit(data.X, Y)
@@ -135,7 +149,7 @@ def test_predictions_for_seen_and_new_labels(model):
     np.testing.assert_allclose(mean[:5], [seen + effect, seen, new + effect, new, seen])
     assert (sd[0] < sd[1]).all() and (sd[0] < sd[2]).all() and (sd[1:3] < sd[3]).all()
     assert np.isnan(mean[5]).all() and np.isnan(sd[5]).all()
-    with pytest.warns(DataWarning, match="'2'.*counts as new"):
+    with pytest.raises(ValueError, match="'object'.*'2'.*saw 2"):
         model.predict(pd.DataFrame({"evaluator": [3], "object": ["2"]}))
 
 
@@ -188,7 +202,7 @@ def test_folds_do_not_depend_on_the_workers(data):
         ({"evaluator_correlation": 0.3}, "only with shrinkage='gmanova'"),
         ({"shrinkage": "gmanova", "evaluator_correlation": 1}, "evaluator_correlation must be"),
         ({"cv": 1}, "cv must be"),
-        ({"penalty": "cv", "cv": KFold(7)}, "each evaluator's rows"),
+        ({"penalty": "cv", "cv": list(KFold(7).split(range(480)))}, "each evaluator's rows"),
         ({"max_iter": 0}, "max_iter must be"),
         ({"tol": -1}, "tol must be"),
     ],
@@ -207,8 +221,6 @@ def test_misuse_is_named(data, model):
         model.summary(level=95)
     with pytest.raises(NotFittedError):
         RatingRegression().ranking()
-    with pytest.warns(DataWarning, match="No object is rated twice"):
-        RatingRegression().fit(data.X.assign(object=data.X.index)[:40], data.y[:40])
     with pytest.warns(ConvergenceWarning, match="max_iter"):
         assert not RatingRegression(max_iter=2).fit(data.X, data.y).converged_
 
