@@ -118,7 +118,7 @@ def graphical_lasso(
             "set diagonal_penalty above zero."
         )
     require_memory(
-        24 * 8 * size**2, f"a graphical lasso on {size} variables", "use fewer variables"
+        32 * 8 * size**2, f"a graphical lasso on {size} variables", "use fewer variables"
     )
     problem, start, scale = _standardize(np, matrix, penalty, diagonal, start)
     found = blocks.solve(problem, start, float(tol), int(max_iter), progress)
