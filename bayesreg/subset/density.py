@@ -45,7 +45,7 @@ def density_table(
     else:
         edges, counts, n_infinite = histogram(problem, chains, tuple(criteria), edges, bins)
     cells = (np.arange(len(counts)),) if len(criteria) == 1 else counts.nonzero()
-    columns = {}
+    columns: dict[str, np.ndarray] = {}
     for name, edge, cell in zip(criteria, edges, cells, strict=True):
         prefix = "" if len(criteria) == 1 else {"cv": "cv_error"}.get(name, name) + "_"
         columns |= {f"{prefix}left": edge[cell], f"{prefix}right": edge[cell + 1]}

@@ -210,7 +210,7 @@ class SubsetRegression(PosteriorMixin, Regressor):
         leaders = ranking.table.drop_duplicates("size").set_index("size")
         self.best_ = leaders.drop(columns="probability", errors="ignore")
         if request.probabilities:
-            self.size_probability_ = ranking.size_probability
+            self.size_probability_: Any = ranking.size_probability
             self.inclusion_probability_ = ranking.inclusion_probability
         self.support_ = np.isin(np.arange(self.n_features_in_), ranking.chosen)
         fit = refit(self._data_, ranking.chosen)
@@ -266,7 +266,8 @@ class SubsetRegression(PosteriorMixin, Regressor):
         """Score any subsets, each a sequence of names or positions, as `ranking_` does."""
         check_is_fitted(self)
         names = self.design_.variables
-        if isinstance(subsets, str) or any(np.isscalar(subset) for subset in subsets):
+        subsets = list(subsets) if np.iterable(subsets) else [subsets]
+        if any(np.isscalar(subset) for subset in subsets):
             raise ValueError("subsets must be a list of subsets, such as [('a', 'b'), ('c',)].")
         positions = [variable_positions(subset, names, "A subset") for subset in subsets]
         return score_table(self._data_, positions, names)
@@ -323,8 +324,3 @@ class SubsetRegression(PosteriorMixin, Regressor):
 
         table = read_table(self, X, y, reset=False)
         return make_target(self, table.X, table.y, read_noise(noise, table), prior, table.index)
-
-    def __getattr__(self, name: str) -> Any:  # ALIAS
-        if name in ("data_", "results_"):
-            return getattr(self, "_" + name)
-        raise AttributeError(name)

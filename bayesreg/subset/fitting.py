@@ -155,11 +155,12 @@ def _refuse_beyond_reach(
     days, count = seconds / cores / _DAY, sum(_count(data, size) for size in sizes)
     if days <= (30 if resumable else 1) and count < 2**62:
         return
-    time = f"{days / 365.25:.3g} years" if days > 730 else f"{days:.3g} days"
+    time = f"about {days / 365.25:.3g} years" if days > 730 else f"about {days:.3g} days"
+    time = time if days < 1e30 else "more than 1e27 years"
     exponent = int(math.log10(count))
     raise ValueError(
         f"Sizes {sizes[0]} to {sizes[-1]} of {len(data.columns)} variables hold "
-        f"{count / 10**exponent:.2f}e+{exponent} subsets. An exhaustive search would take about "
+        f"{count / 10**exponent:.2f}e+{exponent} subsets. An exhaustive search would take "
         f"{time} on {cores} core(s). Use search='replica_exchange' or 'auto', which sample the "
         "large sizes, or lower max_size. With a checkpoint, up to 30 days are accepted."
     )

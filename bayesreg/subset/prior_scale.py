@@ -98,7 +98,8 @@ def _two_dips(energy: Callable[[Array], Array], spacing: Array) -> tuple[Array, 
     points = jnp.arange(_GRID, dtype=ratio.dtype).reshape(-1, *(1,) * ratio.ndim)
     values = energy(_FIRST * jnp.exp(points * spacing))
     none, first = jnp.full_like(ratio, jnp.inf), jnp.full_like(ratio, _FIRST)
-    state = jax.lax.scan(visit, (first / ratio, none, none, none, none, first, first), values)[0]
+    start: tuple[Array, ...] = (first / ratio, none, none, none, none, first, first)
+    state = jax.lax.scan(visit, start, values)[0]
     return visit(state, none)[0][-2:]
 
 

@@ -68,6 +68,8 @@ def rank(
     """Refit the subsets that the search kept, order them, and choose one."""
     subsets = [tuple(subset) for result in results.values() for subset in result.best.tolist()]
     table, tie = score_table(data, subsets, names), resolution(data)
+    if data.criterion != "cv":
+        tie = min(tie, 1e-6)  # the refit resolves more than the search does
     column = {"cv": "cv_error"}.get(data.criterion, data.criterion)
     sizes, values = table["size"].to_numpy(), table[column].to_numpy()
     rows = {}

@@ -50,7 +50,7 @@ def _compress(rows: np.ndarray, folds: np.ndarray) -> tuple[np.ndarray, np.ndarr
     if len(rows) <= 2 * rows.shape[1] * max(1, len(folds)):
         return rows, folds
     if not len(folds):
-        triangle = np.linalg.qr(rows, mode="r")
+        triangle = np.asarray(np.linalg.qr(rows, mode="r"))
         return triangle, folds[:, : len(triangle)]
     packed = np.ascontiguousarray(np.packbits(folds, axis=0).T)
     keys = packed.view(f"V{packed.shape[1]}").ravel()
@@ -76,7 +76,8 @@ def factorize(data: Data, subsets: Sequence[Any], *, with_cv: bool = False) -> I
             index[:, -1] = -1
             stack = np.zeros((len(own), max(len(rows), index.shape[1]), index.shape[1]))
             stack[:, : len(rows)] = rows.T[index].mT
-            basis, triangle = np.linalg.qr(stack) if with_cv else (None, np.linalg.qr(stack, "r"))
+            parts: Any = np.linalg.qr(stack, "reduced" if with_cv else "r")
+            basis, triangle = parts if with_cv else (None, parts)
             inner = triangle[:, lead:-1, lead:-1]
             pivots = np.diagonal(inner, axis1=1, axis2=2) ** 2
             full_rank = (pivots > RANK_TOLERANCE * (inner**2).sum(axis=1)).all(axis=1)
@@ -178,7 +179,7 @@ def _scores(data: Data, factors: Factors) -> dict[str, np.ndarray]:
     dof, total = n_rows - data.fit_intercept, np.sum((data.y / data.noise) ** 2)
     usable, rss = factors.full_rank & (width <= dof), factors.remainder.copy()
     for subset in np.flatnonzero(~factors.full_rank):
-        rss[subset] = _least_squares(factors, subset)[2]
+        rss[subset] = _least_squares(factors, int(subset))[2]
     misfit, scale = rss, np.full(len(rss), data.prior_scale)
     if data.prior == "g":
         misfit = n_rows * np.log(np.maximum(rss, EXACT_FIT * total) / n_rows)

@@ -16,6 +16,8 @@ __all__ = ["coefficient_table", "warn_about_fit"]
 
 # Stated noise is too small when a chi-square this large is this unlikely, and far too large.
 _UNLIKELY, _EXCESS = 1e-4, 1.5
+_UNRESOLVED = 1e13  # a chi-square whose rounding error shows in the probabilities
+_STRONG = np.log(20)
 
 
 def coefficient_table(model: Any, level: float) -> pd.DataFrame:
@@ -53,8 +55,22 @@ def warn_about_fit(model: Any, fit: Refit) -> None:
             "that, irrelevant columns look real and standard errors are too small. Use prior='g', "
             "which takes noise as relative weights, or add the missing scatter to noise."
         )
+    total = np.sum((data.y / data.noise) ** 2)
+    if data.prior != "g" and total > _UNRESOLVED:
+        warn(
+            f"y varies {np.sqrt(total / len(data.y)):.1g} times as much as the stated noise. The "
+            f"search then rounds free energies by about {1e-15 * total:.1g}, which distorts the "
+            "probabilities. The reported scores are refitted and accurate."
+        )
     if len(sizes) == 1:
         return
+    gain = model.best_["free_energy"].iloc[0] - fit.free_energy
+    if (data.prior, data.criterion) == ("fitted", "free_energy") and 0 < gain < _STRONG:
+        warn(
+            f"The chosen subset's free energy is only {gain:.2g} below that of size {sizes[0]}. "
+            "With the prior's scale fitted, a useless subset costs nothing, so this may well be "
+            "luck. Give prior_scale a value, or use prior='g'."
+        )
     if data.prior == "flat":
         choice = " The size was chosen by BIC." if data.criterion == "free_energy" else ""
         warn(

@@ -43,8 +43,8 @@ def test_tables_hold_every_size(model):
     assert model.ranking_.probability.sum() == pytest.approx(1)
     by_size = model.ranking_.groupby("size").probability.sum()
     np.testing.assert_allclose(model.size_probability_, by_size)
-    scored = model.score_subsets([("d", "a"), [0, 3]])
-    np.testing.assert_allclose(scored.free_energy, model.best_.free_energy[2])
+    scored = model.score_subsets(iter([("d", "a"), [0, 3]]))
+    np.testing.assert_allclose(scored.free_energy, [model.best_.free_energy[2]] * 2)
 
 
 @pytest.mark.parametrize("prior", ["g", "gaussian"])
@@ -151,6 +151,10 @@ def test_warnings(table):
         SubsetRegression().fit(X, y, noise / 3)
     with pytest.warns(DataWarning, match="largest size searched, 2"):
         SubsetRegression(2).fit(X, y)
+    with pytest.warns(DataWarning, match="rounds free energies"):
+        SubsetRegression().fit(X, 3 * X.a, 1e-7)
+    with pytest.warns(DataWarning, match="may well be luck"):
+        SubsetRegression().fit(X, y, 4 * noise)
     with pytest.warns(UserWarning, match="within one size"):
         SubsetRegression(2, prior="flat").fit(X, y, noise)
     with pytest.warns(DataWarning, match="constant: 'f'; duplicated: 'a' = 'b'"):
