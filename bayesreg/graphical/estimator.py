@@ -75,8 +75,8 @@ class GraphicalRegression(PosteriorMixin, Regressor):
     bootstrap_coef_ : ndarray of shape (n_bootstrap, predictors)
         The slopes in each resample.
     noise_variance_ : float
-        The residual sum of squares over its degrees of freedom. Unless the graph is complete it
-        includes lack of fit, and it can exceed the variance of y.
+        The residual variance of least squares, if there are rows enough for it. Otherwise that of
+        the graph's fit, which includes lack of fit and can exceed the variance of y.
     params_ : Params
         `coef_`, `intercept_` and `noise_variance_`, for `log_likelihood`.
     graph_ : networkx.Graph
@@ -165,7 +165,7 @@ class GraphicalRegression(PosteriorMixin, Regressor):
         self.converged_ = not fit.found or fit.found.stop != "max_iter"
         self.n_iter_ = min(len(steps), int(self.max_iter))
         self._criterion_ = self.graph if steps else None
-        self._columns_, self._n_rows_ = fit.columns, len(table.y)
+        self._columns_, self._scatter_ = fit.columns, fit.scatter
         self._degrees_of_freedom_ = fit.degrees_of_freedom
         return self
 
@@ -191,7 +191,7 @@ class GraphicalRegression(PosteriorMixin, Regressor):
             return mean
         centred = X - self._columns_.scaling.center
         from_slopes = np.maximum((centred @ self.coef_covariance_ * centred).sum(axis=1), 0)
-        return mean, np.sqrt(self.noise_variance_ * (1 + 1 / self._n_rows_) + from_slopes)
+        return mean, np.sqrt(self._scatter_ + from_slopes)
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Tabulate the coefficients with their uncertainty.

@@ -41,6 +41,7 @@ class Fit(NamedTuple):
     coef: Floats
     intercept: float
     noise_variance: float
+    scatter: float  # the variance of a new response that is not due to the slopes' covariance
     total_squares: float
     covariance: Floats
     covariance_method: str
@@ -93,7 +94,9 @@ def fit_table(X: Floats, y: Floats, design: Design, settings: Settings) -> Fit:
         "use smaller cliques",
     )
     result = jax.tree.map(np.asarray, estimate(unit, problem.y, cliques, separators))
-    _remark_on_fit(problem, result, searching)
+    complete = len(sequence.cliques) <= 1  # least squares, for which the formula is exact
+    least_rss = None if complete else _least_rss(problem)
+    _remark_on_fit(problem, result, least_rss if searching and not response.constant else None)
 
     resamples = np.zeros((0, len(names)))
     if settings.n_bootstrap:
@@ -104,9 +107,9 @@ def fit_table(X: Floats, y: Floats, design: Design, settings: Settings) -> Fit:
 
     method = settings.covariance
     if method == "auto":
-        complete = len(sequence.cliques) <= 1  # least squares, for which the formula is exact
         method = "bootstrap" if len(resamples) else "formula" if complete else "jackknife"
     root, degrees_of_freedom = _covariance_root(method, result, resamples)
+    noise, scatter = _noise_and_scatter(problem, result, root, least_rss)
     length = float(response.scale)
     coef, root = length * columns.slopes(result.coef), length * columns.slopes(root)
     return Fit(
@@ -116,7 +119,8 @@ def fit_table(X: Floats, y: Floats, design: Design, settings: Settings) -> Fit:
         coef=coef,
         intercept=float(response.center - scaling.center @ coef),
         # Never quite zero, so that an exact fit has a finite likelihood.
-        noise_variance=length**2 * max(float(result.noise_variance), np.finfo(float).eps ** 2),
+        noise_variance=length**2 * max(noise, np.finfo(float).eps ** 2),
+        scatter=length**2 * scatter,
         total_squares=0.0 if response.constant else length**2,
         covariance=root.T @ root,
         covariance_method=method,
@@ -204,7 +208,8 @@ def _remark_on_search(problem: _Problem, search: Search, found: Found) -> None:
         )
 
 
-def _remark_on_fit(problem: _Problem, result: Estimate, searching: bool) -> None:
+def _remark_on_fit(problem: _Problem, result: Estimate, least_rss: float | None) -> None:
+    """Warn of a graph that misses correlation, also by comparison with `least_rss` if given."""
     size, rank = len(problem.columns.kept), len(problem.y) - 1
     if result.residual_df <= 1e-3:
         warn(
@@ -222,13 +227,9 @@ def _remark_on_fit(problem: _Problem, result: Estimate, searching: bool) -> None
             "predictors, so the coefficients are biased and their intervals too sure. Use a denser "
             "graph. If the predictors share a common factor, search from start_graph='hubs'."
         )
-    elif searching and 0 < size < problem.n_distinct - 1:
+    elif least_rss is not None:
         # Under the true graph, `rank` times the R² given up is of the order of chi-squared.
-        kept = problem.columns.kept
-        moments = (problem.y @ problem.X)[kept]
-        gram = problem.gram[np.ix_(kept, kept)] + 1e-10 * np.eye(size)
-        best = moments @ np.linalg.solve(gram, moments)
-        reached = 2 * overshoot - np.sum((problem.X @ result.coef) ** 2)
+        best, reached = 1 - least_rss, 2 * overshoot - np.sum((problem.X @ result.coef) ** 2)
         if rank * (best - reached) > 2 * (1 + size / rank) * (size + 4 * np.sqrt(2 * size)):
             warn(
                 f"The graph reaches an R² of {reached:.3f} and least squares {best:.3f}, a wider "
@@ -236,6 +237,34 @@ def _remark_on_fit(problem: _Problem, result: Estimate, searching: bool) -> None
                 "so the coefficients are biased. With this many rows, use a denser graph: the "
                 "complete one gives least squares."
             )
+
+
+def _least_rss(problem: _Problem) -> float | None:
+    """Return the residual sum of squares of least squares, if the rows leave it any freedom."""
+    kept = problem.columns.kept
+    if len(kept) >= problem.n_distinct - 1:
+        return None
+    gram = problem.gram[np.ix_(kept, kept)] + 1e-10 * np.eye(len(kept))
+    coef = np.zeros(len(problem.gram))
+    coef[kept] = np.linalg.solve(gram, (problem.y @ problem.X)[kept])
+    return float(np.sum((problem.y - problem.X @ coef) ** 2))
+
+
+def _noise_and_scatter(
+    problem: _Problem, result: Estimate, root: Floats, least_rss: float | None
+) -> tuple[float, float]:
+    """Return the noise's variance, and that of a new response apart from the slopes' error.
+
+    The graph's residual holds the noise, the slopes' sampling error and their bias. Least squares,
+    where it exists, isolates the first, so that a prediction need not count the second twice.
+    """
+    n_rows = len(problem.y)
+    if least_rss is None:
+        return float(result.noise_variance), float(result.noise_variance) * (1 + 1 / n_rows)
+    noise = least_rss / (n_rows - 1 - len(problem.columns.kept))
+    rss = np.sum((problem.y - problem.X @ result.coef) ** 2)
+    from_slopes = np.sum(root @ problem.gram * root)
+    return noise, max(noise * (1 + 1 / n_rows), float(rss - from_slopes) / n_rows)
 
 
 def _covariance_root(method: str, result: Estimate, resamples: Floats) -> tuple[Floats, float]:

@@ -53,6 +53,20 @@ def test_the_default_has_little_bias_and_honest_intervals():
     assert np.mean(predicted) > 0.93
 
 
+@pytest.mark.filterwarnings("ignore:The fitted values overshoot")
+@pytest.mark.parametrize("graph", [TALL.graph, np.eye(8)], ids=["true graph", "wrong graph"])
+def test_predictive_sd_matches_the_error_on_tall_tables(graph):
+    new, noise, claimed, errors = simulate(500, 8, random_state=1000), [], [], []
+    for seed in range(60):
+        model = GraphicalRegression(graph).fit(*simulate(40, 8, random_state=seed)[:2])
+        mean, std = model.predict(new.X, return_std=True)
+        noise.append(model.noise_variance_)
+        claimed.append(std**2)
+        errors.append((new.y - mean) ** 2)
+    assert np.mean(noise) == pytest.approx(0.25, rel=0.1)
+    assert np.sqrt(np.mean(claimed) / np.mean(errors)) == pytest.approx(1, abs=0.2)
+
+
 def test_all_ways_to_give_a_graph_agree():
     named = pd.DataFrame(TALL.graph, index=FRAME.columns, columns=FRAME.columns)
     graphs = [
