@@ -142,12 +142,23 @@ def _first_slice(problem: em.Problem) -> int:
     return int(np.clip(1e9 / work, 1, em.TRACE_LENGTH))
 
 
+def _position(state: Any) -> dict[str, Any]:
+    """Where the lassos stand, without their momentum and step sizes.
+
+    Those of a lasso that has converged follow rounding errors, and carrying them to the next
+    penalty would make the loosely solved path depend on the order of the columns.
+    """
+    coef, gradient = state.coef, state.gradient
+    return {"coef": coef, "ahead": coef, "gradient": gradient, "gradient_ahead": gradient}
+
+
 def lasso_path(joint: em.Problem, alphas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Fit every response's lasso at decreasing ``alphas`` of shape (path, responses, predictors).
 
     Returns the intercepts and coefficients along the path.
     """
-    problem, state = _start_lassos(joint)
+    problem, first = _start_lassos(joint)
+    state = first
     coefs = np.empty_like(alphas)
 
     def advance(alpha: np.ndarray, carry: tuple[Any, Any], n_steps: int) -> tuple[Any, Any]:
@@ -156,7 +167,7 @@ def lasso_path(joint: em.Problem, alphas: np.ndarray) -> tuple[np.ndarray, np.nd
     for coef, alpha in zip(coefs, alphas, strict=True):
         state, _ = run_in_slices(
             partial(advance, _widen(alpha, joint, fill=1.0)),
-            (state, False),
+            (first._replace(**_position(state)), False),
             lambda carry: carry[1],
             max_steps=_LASSO_STEPS,
             first_slice=10 * _first_slice(joint),

@@ -92,10 +92,14 @@ def _covariance_search(
     """Set up a search for the covariance of the errors that the model makes on new rows."""
     data, folds = search.data, search.folds
     (n, p), q = data.X.shape, data.Y.shape[1]
-    errors = search.held_out_residuals(tol)
-    never_held_out = np.isnan(errors) & np.isnan(errors).all(axis=0)
-    errors = np.where(never_held_out, fitting.residuals(joint, data), errors)
-    variance = np.maximum(np.nanmean(errors**2, axis=0), pilot.SMALLEST_VARIANCE)
+    errors, training = search.held_out_residuals(tol), fitting.residuals(joint, data)
+    sample = np.where(np.isnan(errors).all(axis=0), training, errors)
+    variance, training_variance = (
+        np.maximum(np.nanmean(part**2, axis=0), pilot.SMALLEST_VARIANCE)
+        for part in (sample, training)
+    )
+    # Rows that no fold holds out lend their training residuals, stretched to match the others.
+    errors = np.where(np.isnan(errors), training * np.sqrt(variance / training_variance), errors)
     n_fits = len(folds) + 1
     return Search(
         Data(data.X, errors),

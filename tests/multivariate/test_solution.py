@@ -34,7 +34,9 @@ def test_gradients_match_finite_differences():
             mixture_of_parameters(*ARGUMENTS[:i], ARGUMENTS[i] + sign * step, *ARGUMENTS[i + 1 :])
             for sign in (1, -1)
         )
-        assert np.sum(gradient * step) == pytest.approx((above - below) / 2, rel=1e-4)
+        assert np.sum(np.asarray(gradient) * step) / (float(above - below) / 2) == pytest.approx(
+            1, rel=1e-4
+        )
 
 
 def test_stopping_far_from_the_minimum_gives_nan():
