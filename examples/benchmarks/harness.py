@@ -17,6 +17,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+# Benchmarks also measure the examples and the tour's chapters, one folder up.
+sys.path.append(str(Path(__file__).resolve().parents[1]))
+
 # `--quick` asks a benchmark for tiny sizes, to see that it runs. Such figures are not recorded.
 QUICK = "--quick" in sys.argv
 
