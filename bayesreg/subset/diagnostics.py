@@ -120,13 +120,17 @@ def warn_unmixed(chains: Mapping[int, Chains]) -> None:
     if failed["exchange_rate"].min() < 0.1:
         rungs = max(len(run.traces[0].inverse_temperatures) for run in chains.values())
         remedy += f", n_temperatures={2 * rungs}, inverse_temperatures='auto'"
+    gap = ""
+    if failed["round_trips"].min() == 0:
+        gap = " If a few very strong columns stop the round trips, put them in always_include."
     warn(
         f"The replica-exchange chains have not mixed at size "
         f"{', '.join(map(str, failed.index.unique()))}: R-hat up to {failed['r_hat'].max():.2f} "
         f"(should be at most {_HIGHEST_RHAT}), effective sample size down to "
         f"{failed['ess'].min():.0f} (at least {_LOWEST_ESS}), round trips down to "
         f"{failed['round_trips'].min()} (at least 1). Better subsets may have been missed, and "
-        f"probabilities are rough. See chain_summary(), and try sampler=ReplicaExchange({remedy}).",
+        f"probabilities are rough. See chain_summary(), and try sampler=ReplicaExchange({remedy})."
+        f"{gap}",
         SamplingWarning,
     )
 

@@ -14,7 +14,7 @@ from bayesreg.subset.ladder import fit_ladder
 from bayesreg.subset.landscape import Landscape, energy, repeat
 from bayesreg.subset.problem import Problem
 from bayesreg.subset.replica_exchange import UNIFORMS_PER_STEP, Ladder, Record, State
-from bayesreg.subset.reweighting import Draws, weigh
+from bayesreg.subset.reweighting import Draws, split_at_gap, weigh
 from bayesreg.subset.sampler import ReplicaExchange
 
 __all__ = ["KEPT_DRAWS", "Tempered", "temper"]
@@ -76,13 +76,19 @@ def temper(
 
     stretch = replicas.advance(ladder, half, KEPT_DRAWS)
     for _ in range(_AUTO_DOUBLINGS if automatic else 0):
-        if has_mixed_well(_trace(landscape, ladder, stretch, replicas.n_segments)):
+        trace = _trace(landscape, ladder, stretch, replicas.n_segments)
+        # A gap that no replica has crossed yet does not yield to a few times as many steps.
+        stuck = not stretch.round_trips.any()
+        if has_mixed_well(trace) or (
+            stuck and len(split_at_gap(_pool(landscape, ladder, stretch))) > 1
+        ):
             break
         more = replicas.advance(ladder, stretch.n_steps // _SEGMENT, KEPT_DRAWS)
         stretch = _join(stretch, more)
     landscape.descend(n_best, budget)
+    draws = _pool(landscape, ladder, stretch)
     return Tempered(
-        [uniform, _pool(landscape, ladder, stretch)],
+        [uniform, *([draws] if stretch.round_trips.all() else split_at_gap(draws))],
         np.concatenate([known, landscape.best[:n_best]]),
         _trace(landscape, ladder, stretch, replicas.n_segments),
     )

@@ -179,6 +179,20 @@ def test_chains_too_cold_to_move_warn():
     assert not model.chain_summary()["mixed"].any()
 
 
+def test_the_evidence_survives_a_gap_that_no_replica_crosses():
+    data = simulate(400, 300, coef=np.resize([1.0, -1.0], 8), noise=0.1)
+    sampled = SubsetRegression(10, 10, search="replica_exchange")
+    with pytest.warns(SamplingWarning, match="round trips down to 0"):
+        sampled.fit(data.X, data.y)
+    # A subset that lacks a true column has no weight to speak of, so these are all that count.
+    exact = SubsetRegression(10, 10, always_include=range(8)).fit(data.X, data.y)
+    evidence = [fit._results_[10].log_evidence for fit in (sampled, exact)]
+    assert evidence[0] == pytest.approx(evidence[1], abs=0.15)
+    np.testing.assert_allclose(
+        sampled.inclusion_probability_, exact.inclusion_probability_, atol=0.03
+    )
+
+
 def test_arviz_reads_the_chains(fits):
     import arviz as az
 
