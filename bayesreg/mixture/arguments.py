@@ -54,7 +54,7 @@ def check_size(cells: np.ndarray, search: Search, n_init: int) -> None:
         raise ValueError(
             f"n_components={size} is more than the {n_responses} rows that have a response."
         )
-    needed = memory_needed(*cells.shape, int(count_gaps(cells).max()), size * n_init)
+    needed = memory_needed(len(cells), cells.shape[1], int(count_gaps(cells).max()), size * n_init)
     needed += 8.0 * size * (6 * cells.size if search.algorithm == "rem" else 16 * len(cells))
     require_memory(
         needed,

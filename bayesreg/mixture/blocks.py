@@ -1,6 +1,7 @@
 """Sort rows by their number of gaps, and pack them into the chunks that the E-step reads."""
 
 import itertools
+from typing import Any
 
 import numpy as np
 
@@ -82,7 +83,7 @@ def _widths(counts: np.ndarray, n_columns: int, batch: int) -> list[int]:
     return widths
 
 
-def _chunked(array: np.ndarray, chunks: int, length: int) -> np.ndarray:
+def _chunked(array: np.ndarray, chunks: int, length: int) -> Any:
     padded = np.zeros((*array.shape[:-1], chunks * length), array.dtype)
     padded[..., : array.shape[-1]] = array
     return np.ascontiguousarray(

@@ -46,7 +46,7 @@ def _conditionals(
     quadratic = quadratic_form(rescale(params, -center / scale, 1 / scale))
     random = np.append(modelled_columns(params), cells.shape[1] - 1)
     counts = np.isnan(cells[:, random]).sum(axis=1)
-    for width in np.flatnonzero(np.bincount(counts)):
+    for width in np.flatnonzero(np.bincount(counts)).tolist():
         alike = np.flatnonzero(counts == width)
         length = max(_CHUNK_NUMBERS // (len(params.weights) * (cells.shape[1] + width**2)), 16)
         for rows in np.split(alike, range(length, len(alike), length)):

@@ -114,7 +114,7 @@ class State(NamedTuple):
     trace: Any
 
 
-def rescale_prior(prior: VariancePrior, columns: np.ndarray, scale: np.ndarray) -> VariancePrior:
+def rescale_prior(prior: VariancePrior, columns: np.ndarray, scale: Any) -> VariancePrior:
     """The same prior for the cells scale · (x, y)."""
     unit, floor = scale[columns], prior.predictor_floor
     return VariancePrior(

@@ -129,12 +129,12 @@ def _search(
     state = em.advance(em.init(moments[None], 1), max_iter, problem, blocks, tol)
 
     # The objective locates its maximum to half the digits. Plain steps give the other half.
-    def polish(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def polish(carry: Any) -> Any:
         moments, change, _, n_iter = carry
         image = _update(moments, (problem, blocks))
         return image, jnp.linalg.norm(image - moments), change, n_iter + 1
 
-    def improving(carry: tuple[Array, ...]) -> Array:
+    def improving(carry: Any) -> Array:
         _, change, before, n_iter = carry
         return (change > tol) & ((change < before) | (n_iter < 10)) & (n_iter < max_iter)
 
