@@ -194,7 +194,9 @@ def _with_pairs(plan: Plan, sizes: list[int]) -> Plan:
     side = 2 ** int(np.clip(math.log2(typical) / 2 - 1, 2, 4))
     folds = 2 * plan.n_folds if "cv" in plan.criteria else 1
     room = 2**22 / (folds * (depth + 3) * plan.border)
-    n_lanes = 2 ** int(np.clip(math.log2(min(room, _TILE / side**2, n_free ** (size - 2))), 4, 11))
+    # Every prefix of a batch is swept as far as its longest, so a batch holds a small share.
+    most = min(room, _TILE / side**2, max(_count(n_free, size - 2) / 8, 64))
+    n_lanes = 2 ** int(np.clip(math.log2(most), 4, 11))
     while 4 * side**2 * n_lanes <= _TILE and 32 * side**2 <= typical:
         side *= 2
     routes = tuple("pairs" if size in sizes else "direct" for size in plan.sizes)
