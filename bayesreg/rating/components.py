@@ -27,15 +27,23 @@ class State(NamedTuple):
     unknowns: np.ndarray
 
 
-def init(values: np.ndarray, n_objects: int, evaluator_effects: bool) -> State:
-    """Share the ratings' covariance out among the components."""
-    n_items = values.shape[1]
-    covariance = 0.9 * values.T @ values / len(values)
-    np.fill_diagonal(covariance, 1)
+def init(links: Links, values: np.ndarray, evaluator_effects: bool) -> State:
+    """Share the ratings' covariance out among the components.
+
+    A prior may set the standard units, so the items need not have mean 0 and variance 1.
+    """
+    layout, n_items = links.layout, values.shape[1]
+    observed = layout.observed[layout.pattern]
+    unknowns = np.zeros((layout.n_objects + 1, n_items))
+    unknowns[0] = values.sum(axis=0) / observed.sum(axis=0)
+    centered = (values - unknowns[0]) * observed
+    scatter = centered.T @ centered
+    covariance = 0.9 * scatter / len(values)
+    np.fill_diagonal(covariance, np.diagonal(scatter) / observed.sum(axis=0))
     common = covariance.sum() / n_items
-    variances = np.array([common, (n_items - common) / (n_items - 1) if n_items > 1 else 1]) / 8
+    across = (np.trace(covariance) - common) / (n_items - 1) if n_items > 1 else 1
     evaluators = covariance / 4 if evaluator_effects else None
-    return State(covariance * 5 / 8, evaluators, variances, np.zeros((n_objects + 1, n_items)))
+    return State(covariance * 5 / 8, evaluators, np.array([common, across]) / 8, unknowns)
 
 
 def step(state: State, links: Links, values: np.ndarray) -> tuple[State, float]:

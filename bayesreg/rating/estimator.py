@@ -157,7 +157,7 @@ class RatingRegression(PosteriorMixin, Regressor):
         solution = fitting.fit(ratings, varies, self.shrinkage, settings)
         constants, labels = np.nanmax(ratings.values, axis=0), (evaluators, objects, items)
         effects = settings.evaluator_effects
-        vars(self).update(fitted_attributes(solution, constants, varies, labels, effects))
+        self.__dict__.update(fitted_attributes(solution, constants, varies, labels, effects))
         self.n_ratings_ = pd.Series(np.bincount(ratings.object), objects)
         if isinstance(solution.criterion, gmanova_fit.Problem):
             self.statistics_ = solution.criterion.statistics

@@ -30,7 +30,7 @@ def estimate_components(
     links: Links, values: np.ndarray, settings: Settings
 ) -> tuple[components.State, np.ndarray]:
     """The variance components of standardised ratings, and the change at each step."""
-    state = components.init(values, links.layout.n_objects, settings.evaluator_effects)
+    state = components.init(links, values, settings.evaluator_effects)
     changes: list[float] = []
     with Progress(1.0, "Variance components", settings.progress) as bar:
         done = 0.0

@@ -112,13 +112,13 @@ def fold_statistics(
 
 def cross_validation_error(penalty: Any, data: tuple[Statistics, Cells, Residuals]) -> Any:
     """The standardised squared error on held-out evaluators, summed over the folds."""
-    whole, *folds = data
+    whole, trains, tests = data
 
     def error(train: Cells, test: Residuals) -> Any:
         gap = whole.cells.means - gmanova.ridge(penalty, train)
         return gmanova.residual_sum(gap, test, whole.whitener)
 
-    return jax.vmap(error)(*folds).sum()
+    return jax.vmap(error)(trains, tests).sum()
 
 
 def fit(ratings: Ratings, directions: np.ndarray, settings: Settings) -> Solution:

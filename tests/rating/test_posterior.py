@@ -142,6 +142,12 @@ def test_sampled_posterior_and_free_energy_match_quadrature():
     assert abs(energy.value - exact) < min(0.1, 3 * energy.standard_error)
 
 
+def test_the_start_is_found_when_the_priors_center_is_far_from_the_data(fitted):
+    model, X, Y = fitted
+    near, far = (model.numpyro_model(X, Y, prior=Prior(center=c)).start for c in (3, -20))
+    np.testing.assert_allclose(far["noise_scale"], near["noise_scale"], rtol=1e-6)
+
+
 @pytest.mark.parametrize(
     ("prior", "message"),
     [
