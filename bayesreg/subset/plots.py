@@ -71,7 +71,9 @@ def plot_density_of_states(
     xs = cells[["cv_error_left", "cv_error_right"]].to_numpy()[:, [0, 1, 1, 0]]
     ys = cells[["free_energy_left", "free_energy_right"]].to_numpy()[:, [0, 0, 1, 1]]
     most = max(cells["count"].max(), 10)
-    mesh = PolyCollection(np.stack([xs, ys], axis=-1), cmap="Blues", norm=LogNorm(most**-0.3, most))
+    mesh = PolyCollection(
+        list(np.stack([xs, ys], axis=-1)), cmap="Blues", norm=LogNorm(most**-0.3, most)
+    )
     mesh.set(array=cells["count"].to_numpy(), edgecolor="face", linewidth=0.2)
     ax.add_collection(mesh)
     ax.autoscale_view()
@@ -79,7 +81,10 @@ def plot_density_of_states(
     best = model.ranking_[model.ranking_["size"] == size].head(n_marked)
     for place, row in enumerate(best.itertuples()):
         marker, label = "o^sDv"[place % 5], f"{place + 1}: {_listing(row.variables)}"
-        style = {"color": COLORS[1], "markerfacecolor": "none" if place else COLORS[1]}
+        style: dict[str, Any] = {
+            "color": COLORS[1],
+            "markerfacecolor": "none" if place else COLORS[1],
+        }
         ax.plot(row.cv_error, row.free_energy, marker, label=label, **style)
     if lasso is not None:
         for row in lasso.scan[lasso.scan["size"] == size].itertuples():
@@ -265,7 +270,7 @@ def plot_lasso_path(comparison: LassoComparison, ax: "Axes | None" = None) -> "A
     ax.set_ylim(floor - 0.05 * (high.max() - floor), high.max())
     ax.set(xscale="log", xlabel="Penalty", ylabel="CV error")
     twin.set_ylabel("Free energy", color=COLORS[0])
-    place = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": 3}
+    place: dict[str, Any] = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": 3}
     twin.legend(handles=[*ax.lines, *twin.lines], frameon=False, fontsize="small", **place)
     return ax
 

@@ -157,7 +157,7 @@ def _condition(inputs: Inputs) -> _Conjugate:
     design = np.column_stack([inputs.X, np.ones(n_rows)]) @ inputs.basis / inputs.noise[:, None]
     rows = np.vstack([design, np.diag(root)])
     response = np.concatenate([inputs.y / inputs.noise, root * inputs.mean])
-    factor = np.linalg.qr(np.column_stack([rows, response]), mode="r")
+    factor: Any = np.linalg.qr(np.column_stack([rows, response]), mode="r")
     triangle, misfit = factor[:-1, :-1], factor[-1, -1] ** 2
 
     dof = n_rows - np.sum(root == 0)

@@ -48,7 +48,12 @@ def sample_sizes(
         f"sampling {len(sizes)} size(s) with {options.n_chains * options.n_temperatures} replicas",
         "lower n_chains, n_temperatures or max_size",
     )
-    settings = {"options": options, "n_best": n_best, "probabilities": probabilities, "seed": seed}
+    settings: dict[str, Any] = {
+        "options": options,
+        "n_best": n_best,
+        "probabilities": probabilities,
+        "seed": seed,
+    }
     with Progress(len(sizes), "Replica exchange", progress) as bar:
 
         def merge(total: Sampled, part: Sampled) -> Sampled:

@@ -95,7 +95,7 @@ def virtual_measurement(
     world = _make_world(model, coef, noise, X, design)
     sizes = list(n_rows) if np.ndim(n_rows) else [n_rows]
     for size in sizes or [None]:
-        check_number("n_rows", size, minimum=np.count_nonzero(world.coef) + 3, integer=True)
+        check_number("n_rows", size, minimum=int(np.count_nonzero(world.coef)) + 3, integer=True)
     true_size = int(world.support.sum())
     if true_size < model.min_size or (model.max_size != "auto" and true_size > model.max_size):
         raise ValueError(
