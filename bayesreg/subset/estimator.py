@@ -188,8 +188,14 @@ class SubsetRegression(PosteriorMixin, Regressor):
         if self.prior_ == "gaussian":
             consequence = "The data cannot tell subsets apart that differ only in them."
         warn_degenerate(table.X, self.design_.columns, consequence)
+        source = table.X, table.y, self.design_.variable_of, self.standardize, self.fit_intercept
         self._results_, self.chains_ = run_search(
-            data, request, path=self.checkpoint, n_jobs=self.n_jobs, progress=self.progress
+            data,
+            request,
+            source=source,
+            path=self.checkpoint,
+            n_jobs=self.n_jobs,
+            progress=self.progress,
         )
         self.n_evaluated_ = sum(result.n_evaluated for result in self._results_.values())
         self.n_spared_ = sum(result.n_spared for result in self._results_.values())

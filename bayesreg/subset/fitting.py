@@ -47,13 +47,18 @@ def largest_size(data: Data) -> int:
 
 
 def run_search(
-    data: Data, request: Request, *, path: Any, n_jobs: int | None, progress: Any
+    data: Data, request: Request, *, source: Any, path: Any, n_jobs: int | None, progress: Any
 ) -> tuple[dict[int, SizeResult], dict[int, Any]]:
-    """Return the result of each size, and the chains of those that were sampled."""
+    """Return the result of each size, and the chains of those that were sampled.
+
+    ``source`` is what the scaled rows of ``data`` were made from. A checkpoint is tied to that,
+    since the scaling rounds differently from one machine to another.
+    """
     sizes = _first_sizes(data, request)
     if request.search == "exhaustive":
         _refuse_beyond_reach(data, request, sizes, n_jobs, path is not None)
-    digest = "" if path is None else fingerprint(data, request)
+    settings = data.noise, data.folds, data.forced, data.prior, data.prior_scale, data.criterion
+    digest = "" if path is None else fingerprint(source, settings, request)
     check_checkpoint(path, digest)
     problem = make_problem(data)
     shared: dict[str, Any] = {

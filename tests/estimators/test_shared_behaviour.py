@@ -84,7 +84,8 @@ def test_names_in_plots_stay_text(case):
     X = X.map(lambda v: f"{v} $\\no_^$" if isinstance(v, str) else v)
     y = case.y.add_suffix(" $\\no_^$") if case.y.ndim == 2 else case.y.rename("$\\no_^$")
     model, folder = case.fit(X, y), sys.modules[f"bayesreg.{case.name}"]
-    skipped = ("plot_recovery", "plot_chains")  # these take other results than this fit has
+    # These two take a virtual measurement and a sampled size, and show no column's name.
+    skipped = ("plot_recovery", "plot_convergence") if case.name == "subset" else ()
     names = [name for name in folder.__all__ if name.startswith("plot_") and name not in skipped]
     assert len(names) >= 3
     for name in names:
