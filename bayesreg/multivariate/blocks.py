@@ -28,7 +28,7 @@ class Pattern(NamedTuple):
 
     observed: Bool[Array, "responses rows"]
     uses_missing: Bool[Array, " rows"]
-    index: Int[Array, "width rows"]
+    members: Int[Array, "width rows"]
     slot: Int[Array, "responses rows"]
 
 
@@ -72,7 +72,7 @@ def _sweep(matrices: Float[Array, "k k rows"]) -> tuple[Array, Array]:
     """Invert matrices with unit diagonals by Gauss-Jordan elimination, and give their log-dets."""
     eye = jnp.eye(len(matrices), dtype=matrices.dtype)[:, :, None]
 
-    def pivot_row(matrices: Array, j: Array | int) -> tuple[Array, Array, Array]:
+    def pivot_row(matrices: Array, j: Array | int) -> tuple[Array, ...]:
         # Taking 1 from the pivot makes the whole sweep one rank-one update. It leaves each swept
         # diagonal entry too large by 2, and no later pivot reads it.
         at = jnp.minimum(j, len(matrices) - 1)
@@ -91,8 +91,8 @@ def _sweep(matrices: Float[Array, "k k rows"]) -> tuple[Array, Array]:
 
 
 def _flat_index(pattern: Pattern) -> tuple[Array, int]:
-    size = 2 * len(pattern.observed) + len(pattern.index)
-    return pattern.index[:, None] * size + pattern.index, size
+    size = 2 * len(pattern.observed) + len(pattern.members)
+    return pattern.members[:, None] * size + pattern.members, size
 
 
 def factor(
@@ -102,13 +102,13 @@ def factor(
     log_det: Float[Array, ""],
 ) -> Blocks:
     """Invert every row's block. ``log_det`` is that of ``covariance``."""
-    table = block_diag(covariance, precision, jnp.eye(len(pattern.index), dtype=precision.dtype))
+    table = block_diag(covariance, precision, jnp.eye(len(pattern.members), dtype=precision.dtype))
     scale = lax.rsqrt(jnp.diag(table))
     table = table * jnp.outer(scale, scale)
     gathered = table.ravel().at[_flat_index(pattern)[0]].get(mode="promise_in_bounds")
     inverse, block_log_det = _sweep(gathered)
-    block_log_det -= 2 * jnp.log(scale)[pattern.index].sum(axis=0)
-    scale = scale[pattern.index]
+    block_log_det -= 2 * jnp.log(scale)[pattern.members].sum(axis=0)
+    scale = scale[pattern.members]
     return Blocks(
         inverse * scale[:, None] * scale,
         block_log_det + jnp.where(pattern.uses_missing, log_det, 0),
@@ -122,7 +122,7 @@ def multiply(
     """Return ``W r`` for every row. Residuals must be zero where nothing was observed."""
     q = len(residuals)
     source = jnp.where(pattern.uses_missing, blocks.precision @ residuals, residuals)
-    picked = jnp.take_along_axis(source, pattern.index % q, axis=0, mode="promise_in_bounds")
+    picked = jnp.take_along_axis(source, pattern.members % q, axis=0, mode="promise_in_bounds")
     # Padding is uncoupled from the real entries, so what it picks up never reaches them.
     if len(picked) <= _MOST_UNROLLED:
         solved = jnp.asarray(sum(column * picked[j] for j, column in enumerate(blocks.inverse)))

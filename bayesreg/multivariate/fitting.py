@@ -138,7 +138,7 @@ def run_em(
 def _first_slice(problem: em.Problem) -> int:
     """As many iterations as surely take well under a second."""
     (p, n), q = problem.X.shape, len(problem.Y)
-    work = n * (len(problem.pattern.index) ** 3 + 60 * q * (p + q)) + 60 * q**3
+    work = n * (len(problem.pattern.members) ** 3 + 60 * q * (p + q)) + 60 * q**3
     return int(np.clip(1e9 / work, 1, em.TRACE_LENGTH))
 
 

@@ -32,7 +32,7 @@ class Prior(NamedTuple):
 
     coef_scale: float = 0.1
     coef_spread: float = 1.0
-    link_scale: float = 0.4
+    link_scale: float = 1.0
     noise_scale: float = 0.5
     noise_spread: float = 1.0
     intercept_sd: float = 2.0

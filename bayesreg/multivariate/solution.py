@@ -123,7 +123,8 @@ def _attach_derivative(found: Params, problem: em.Problem, args: Any) -> Params:
         em.Penalty(found.coef, found.precision),
         args[2],
     )
-    pair_scale = jnp.outer(*[jnp.sqrt(diagonal / share)] * 2) * jnp.triu(free.precision)
+    root = jnp.sqrt(diagonal / share)
+    pair_scale = jnp.outer(root, root) * jnp.triu(free.precision)
     steps = Params(scale[:, 0], scale[:, 1:] * free.coef, pair_scale / 2)
 
     def moved(by: Params) -> Params:

@@ -11,7 +11,7 @@ from bayesreg.multivariate.posterior import target_from_arrays
 from bayesreg.multivariate.units import Units
 
 ROWS, PREDICTORS, RESPONSES = 20, 3, 3
-PRIOR = Prior(coef_scale=0.3, coef_spread=0.5, noise_spread=0.5)
+PRIOR = Prior(coef_scale=0.3, coef_spread=0.5, link_scale=0.6, noise_spread=0.5)
 
 
 def replicate(rng: np.random.Generator) -> tuple[dict[str, np.ndarray], Target]:
