@@ -26,6 +26,9 @@ from bayesreg.rating.system import prior_precision
 
 __all__ = ["Data", "Guide", "Sums", "leave_one_out_log_likelihood", "model", "replicate"]
 
+# Of the smallest standard deviation to the largest.
+_LEAST_RATIO = 1e-6
+
 
 class Guide(NamedTuple):
     """The point fit's view of each object, in the eigenvectors of its precision."""
@@ -90,7 +93,11 @@ def model(data: Data, prior: Prior) -> None:
     if data.evaluator_effects:
         pull, covariance, log_determinant = _evaluators(data, scores, by_pattern, evaluators)
         total += (jnp.vdot(pull, matvec(covariance, pull)) + log_determinant.sum()) / 2
-    numpyro.factor("ratings", total)
+    # Early in warm-up a chain can leap to where the terms above cancel to rounding error, find a
+    # spuriously high density, and stay. The priors give that region next to no mass.
+    spreads = jnp.concatenate([jnp.diagonal(noise), jnp.sqrt(variances)])
+    largest = jnp.maximum(jnp.abs(roots).max(), spreads.max())
+    numpyro.factor("ratings", jnp.where(spreads.min() > _LEAST_RATIO * largest, total, -jnp.inf))
 
 
 def leave_one_out_log_likelihood(data: Data, draw: dict[str, Any]) -> Float[Array, "rows"]:
