@@ -75,10 +75,12 @@ def repeat(action: Callable[[], None], times: int) -> None:
 class Landscape:
     """Scores subsets of ``size`` variables, and keeps the lowest in ``best``, in order."""
 
-    def __init__(self, problem: Problem, size: int, criterion: str, n_best: int = 1) -> None:
+    def __init__(
+        self, problem: Problem, size: int, criterion: str, n_best: int = 1, *, pad: bool = True
+    ) -> None:
         self.problem, self.criterion = problem, criterion
         self.n_free, self.size = len(problem.free), size - len(problem.forced)
-        self.width = self.size + size % 2  # two sizes share each compiled program
+        self.width = self.size + pad * (size % 2)  # so that two sizes share a compiled program
         self.log_count = math.log(math.comb(self.n_free, self.size))
         self.n_evaluated = 0
         self.best = np.zeros((0, self.size), np.int32)

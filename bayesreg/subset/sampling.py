@@ -20,6 +20,8 @@ from bayesreg.subset.tempering import KEPT_DRAWS, temper
 
 __all__ = ["sample_size", "sample_sizes"]
 
+_LONG_RUN = 50_000  # steps that repay compiling a program of the size's own width
+
 Sampled = dict[int, tuple[SizeResult, Chains]]
 
 
@@ -94,7 +96,8 @@ def sample_size(
     if probabilities and criteria != ["free_energy"]:
         criteria.append("free_energy")
     rng = np.random.default_rng([seed, size])
-    landscapes = [Landscape(problem, size, criterion, n_best) for criterion in criteria]
+    pad = isinstance(options.n_steps, str) or options.n_steps < _LONG_RUN
+    landscapes = [Landscape(problem, size, criterion, n_best, pad=pad) for criterion in criteria]
 
     def report_of(position: int, share: float) -> None:
         report((position + share) / len(criteria))
