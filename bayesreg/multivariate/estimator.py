@@ -8,7 +8,8 @@ import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from bayesreg import core
-from bayesreg.inference import PosteriorMixin, Target
+from bayesreg.inference import Target
+from bayesreg.inference.mixin import PosteriorMixin
 from bayesreg.multivariate import arguments, fitting, predictions, procedure, remarks, summary
 from bayesreg.multivariate.units import Units, logged_responses, to_log
 

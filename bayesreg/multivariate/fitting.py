@@ -56,7 +56,9 @@ def block_width(Y: np.ndarray) -> int:
 def _padded_shape(data: Data) -> tuple[int, int]:
     """Rows and predictors. Small tables all get one shape, since compiling is their whole cost."""
     (n, p), q = data.X.shape, data.Y.shape[1]
-    return padded_size(n, smallest=256 if p <= 16 and q <= 8 else 64), padded_size(p, smallest=16)
+    n = padded_size(n, smallest=256 if p <= 16 and q <= 8 else 64)
+    # Long rows whose length is a multiple of a large power of two would share the same cache sets.
+    return n + 8 * (n > 256), padded_size(p, smallest=16)
 
 
 def memory_needed(data: Data, n_folds: int, n_at_once: int, n_candidates: int) -> float:

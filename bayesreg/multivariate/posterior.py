@@ -9,7 +9,7 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array
 
-from bayesreg.core import Table, check_number, require_memory
+from bayesreg.core import Table, check_number, check_prior_type, require_memory
 from bayesreg.inference import Target
 from bayesreg.multivariate import blocks, fitting, model
 from bayesreg.multivariate.likelihood import Params, residual_log_likelihood
@@ -38,9 +38,7 @@ def make_target(estimator: Any, table: Table, prior: Prior | None) -> Target:
 
 
 def _checked(prior: Prior | None) -> Prior:
-    prior = Prior() if prior is None else prior
-    if not isinstance(prior, Prior):
-        raise TypeError(f"prior must be a bayesreg.multivariate.Prior or None; got {prior!r}.")
+    prior = check_prior_type(prior, Prior)
     for name, value in prior._asdict().items():
         check_number(f"prior.{name}", value, minimum=0, strict=not name.endswith("_spread"))
     return Prior(*map(float, prior))

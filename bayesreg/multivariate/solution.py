@@ -17,7 +17,7 @@ __all__ = ["solve"]
 
 def solve(
     X: Float[ArrayLike, "rows predictors"],
-    Y: Float[ArrayLike, "rows responses"],
+    y: Float[ArrayLike, "rows responses"],
     coef_penalty: ArrayLike,
     precision_penalty: ArrayLike,
     diagonal_penalty: ArrayLike = 0.0,
@@ -26,7 +26,7 @@ def solve(
     tol: float | None = None,
     max_iter: int = 2000,
 ) -> Params:
-    """Minimise the penalised objective, differentiably in ``X``, ``Y`` and the three penalties.
+    """Minimise the penalised objective, differentiably in ``X``, ``y`` and the three penalties.
 
     Derivatives come from the optimality conditions at the solution, not from the iterations, and
     hold wherever the pattern of zeros is locally constant. ``jit``, ``vmap`` and both modes of
@@ -38,7 +38,7 @@ def solve(
     ----------
     X : array of shape (rows, predictors)
         It may be NaN only in rows that have no response.
-    Y : array of shape (rows, responses)
+    y : array of shape (rows, responses)
         NaN where missing; the gradient there is zero.
     coef_penalty : float, or array of shape (responses,) or (responses, predictors)
     precision_penalty : float, or symmetric array of shape (responses, responses)
@@ -59,20 +59,20 @@ def solve(
         With exact zeros. It is all NaN if EM ends far from a minimum, since a compiled function
         cannot warn: raise ``max_iter``, or ``diagonal_penalty`` if the objective is unbounded.
     """
-    X, Y = jnp.asarray(X), jnp.asarray(Y)
-    if X.ndim != 2 or Y.ndim != 2 or len(X) != len(Y):
+    X, y = jnp.asarray(X), jnp.asarray(y)
+    if X.ndim != 2 or y.ndim != 2 or len(X) != len(y):
         raise ValueError(
-            f"X and Y must be matrices with the same rows; got shapes {X.shape} and {Y.shape}."
+            f"X and y must be matrices with the same rows; got shapes {X.shape} and {y.shape}."
         )
-    dtype = jnp.result_type(X, Y, float)
-    p, q = X.shape[1], Y.shape[1]
+    dtype = jnp.result_type(X, y, float)
+    p, q = X.shape[1], y.shape[1]
     coef = _spread("coef_penalty", coef_penalty, (q, p), [(q,), (q, p)])
     pairs = _spread("precision_penalty", precision_penalty, (q, q), [(q, q)])
     diagonal = _spread("diagonal_penalty", diagonal_penalty, (q,), [(q,)])
     precision = jnp.where(jnp.eye(q, dtype=bool), diagonal, (pairs + pairs.T) / 2)
     penalty = em.Penalty(coef.astype(dtype), precision.astype(dtype))
     tol = float(jnp.finfo(dtype).eps) ** 0.5 if tol is None else tol
-    return _solve(X.astype(dtype), Y.astype(dtype), penalty, start, tol, max_iter)
+    return _solve(X.astype(dtype), y.astype(dtype), penalty, start, tol, max_iter)
 
 
 def _spread(name: str, value: Any, shape: tuple[int, ...], others: list[tuple[int, ...]]) -> Array:
@@ -88,23 +88,23 @@ def _spread(name: str, value: Any, shape: tuple[int, ...], others: list[tuple[in
 
 @jax.jit
 def _solve(
-    X: Array, Y: Array, penalty: em.Penalty, start: Params | None, tol: float, max_iter: int
+    X: Array, y: Array, penalty: em.Penalty, start: Params | None, tol: float, max_iter: int
 ) -> Params:
-    used = ~jnp.isnan(Y).all(axis=1, keepdims=True)
+    used = ~jnp.isnan(y).all(axis=1, keepdims=True)
     X = jnp.where(used, X, 0)
     center = lax.stop_gradient(X.sum(axis=0) / used.sum())
     X = X - center
 
-    fixed_X, fixed_Y, fixed_penalty, start = lax.stop_gradient((X, Y, penalty, start))
-    problem = em.make_problem(fixed_X, fixed_Y, used[:, 0])
+    fixed_X, fixed_y, fixed_penalty, start = lax.stop_gradient((X, y, penalty, start))
+    problem = em.make_problem(fixed_X, fixed_y, used[:, 0])
     if start is None:
-        variance = jnp.nanvar(fixed_Y, axis=0) + jnp.diag(fixed_penalty.precision)
-        start = Params(jnp.nanmean(fixed_Y, axis=0), 0 * problem.center, jnp.diag(1 / variance))
+        variance = jnp.nanvar(fixed_y, axis=0) + jnp.diag(fixed_penalty.precision)
+        start = Params(jnp.nanmean(fixed_y, axis=0), 0 * problem.center, jnp.diag(1 / variance))
     else:
         start = start._replace(intercept=start.intercept + start.coef @ center)
     state = em.loop(em.init(problem, start), problem, fixed_penalty, tol, max_iter)
 
-    intercept, coef, precision = _attach_derivative(state.params, problem, (X, Y, penalty))
+    intercept, coef, precision = _attach_derivative(state.params, problem, (X, y, penalty))
     close = state.residual <= jnp.maximum(tol, jnp.finfo(X.dtype).eps ** 0.25)
     params = Params(intercept - coef @ center, coef, precision)
     return jax.tree.map(lambda part: part * jnp.where(close, 1, jnp.nan), params)
@@ -133,11 +133,11 @@ def _attach_derivative(found: Params, problem: em.Problem, args: Any) -> Params:
         return Params(intercept, found.coef + coef, found.precision + (upper + upper.T))
 
     def objective(by: Params, args: Any) -> Array:
-        X, Y, penalty = args
+        X, y, penalty = args
         params = moved(by)
         pinned = jax.tree.map(lambda value, step: jnp.sum((step == 0) * value**2), by, steps)
         return (
-            -2 * problem.weights @ log_likelihood(params, X, Y)
+            -2 * problem.weights @ log_likelihood(params, X, y)
             + 2 * jnp.sum(penalty.coef * jnp.sign(found.coef) * params.coef)
             + jnp.sum(penalty.precision * jnp.sign(found.precision) * params.precision)
             + sum(pinned)

@@ -3,7 +3,7 @@
 The default cross-validated fit of `simulate()`: 26 predictors, 22 responses, 60% missing. A first
 call runs in a new process and includes compilation; memory is that process's peak. R's `cglasso`
 has no cross-validation, so it is timed on a 10 × 10 penalty path for each of five folds and for
-all rows, if it is installed.
+all rows, if it is installed. The fit of 11,400 rows has fixed penalties.
 
 An iteration is one EM iteration at fixed penalties: the time of the first 20, warm, over 20.
 """
@@ -28,7 +28,8 @@ report("seconds", seconds(for (k in 0:5) path(fold != k)))
 def default_fit(n_rows: int) -> tuple[float, float]:
     """Seconds for the first call and for the faster of two later ones."""
     data = simulate(n_rows)
-    model = SparseMultivariateRegression(progress=False)
+    penalties = (0.05, 0.02) if n_rows > 2000 else ()
+    model = SparseMultivariateRegression(*penalties, progress=False)
     first = timed(model.fit, data.X, data.y)[1]
     repeats = 1 if QUICK or n_rows > 2000 else 2
     return first, min(timed(model.fit, data.X, data.y)[1] for _ in range(repeats))
@@ -43,7 +44,7 @@ def iteration(n_rows: int) -> float:
     start = Params(np.zeros(q), np.zeros((q, p)), np.eye(q))
     penalty = em.Penalty(np.full((q, p), 0.05), np.full((q, q), 0.02))
     timing = first_and_warm(
-        lambda: fitting.run_em(problem, start, penalty, tol=1e-14, max_iter=ITERATIONS), repeats=7
+        lambda: fitting.run_em(problem, start, penalty, tol=1e-14, max_iter=ITERATIONS), repeats=3
     )
     return timing.warm / len(timing.result.trace)
 
