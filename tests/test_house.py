@@ -13,7 +13,17 @@ import bayesreg
 
 PACKAGE = Path(bayesreg.__file__).parent
 METHODS = ("multivariate", "subset", "mixture", "rating", "graphical")
-ROOMS = ("likelihood", "prior", "model", "posterior", "estimator", "plots", "simulate")
+ROOMS = (
+    "likelihood",
+    "prior",
+    "model",
+    "posterior",
+    "arguments",
+    "fitting",
+    "estimator",
+    "plots",
+    "simulate",
+)
 BELOW = {
     "core": set(),
     "solvers": {"core"},
@@ -83,7 +93,7 @@ def test_the_rooms(method):
     assert folders(reached(room["likelihood"])) <= {method, "solvers"}
     assert room["likelihood"] in imports(room["model"])
     assert libraries(imports(room["model"])) <= maths | {"numpyro"}
-    assert folders(imports(room["model"])) <= {method}
+    assert folders(imports(room["model"])) <= {method, "solvers"}
     assert "numpyro" not in libraries(imports(room["estimator"]))
     assert "jax" not in libraries(imports(room["estimator"]) | imports(room["simulate"]))
     exported = set(importlib.import_module(f"bayesreg.{method}").__all__)

@@ -9,6 +9,7 @@ from bayesreg.core.checks import (
     DataWarning,
     check_choice,
     check_number,
+    check_prior_type,
     check_seed,
     warn,
 )
@@ -49,6 +50,7 @@ __all__ = [
     "Table",
     "check_choice",
     "check_number",
+    "check_prior_type",
     "check_seed",
     "fill_like",
     "fit_method",

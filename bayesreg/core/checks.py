@@ -6,11 +6,21 @@ import sys
 import warnings
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
-__all__ = ["DataWarning", "check_choice", "check_number", "check_seed", "listed", "warn"]
+__all__ = [
+    "DataWarning",
+    "check_choice",
+    "check_number",
+    "check_prior_type",
+    "check_seed",
+    "listed",
+    "warn",
+]
+
+P = TypeVar("P")
 
 _PACKAGE = str(Path(__file__).parents[1] / "_")[:-1]
 
@@ -73,6 +83,16 @@ def check_number(
     ]
     wanted = f"{'an integer' if integer else 'a finite number'} {' and '.join(bounds)}".strip()
     raise ValueError(f"{name} must be {' or '.join([wanted, *map(repr, words)])}; got {value!r}.")
+
+
+def check_prior_type(prior: Any, kind: type[P]) -> P:
+    """`prior` if it is the method's own `kind`, or the default one for None."""
+    if prior is None:
+        return kind()
+    if not isinstance(prior, kind):
+        method = kind.__module__.rpartition(".")[0]
+        raise TypeError(f"prior must be None or a {method}.Prior; got {prior!r}.")
+    return prior
 
 
 def check_seed(random_state: Any) -> int:

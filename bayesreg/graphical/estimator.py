@@ -14,7 +14,8 @@ from bayesreg.graphical.graphs import to_networkx
 from bayesreg.graphical.likelihood import Params
 from bayesreg.graphical.prior import Prior
 from bayesreg.graphical.summary import coefficient_table, trace_table
-from bayesreg.inference import PosteriorMixin, Target
+from bayesreg.inference import Target
+from bayesreg.inference.mixin import PosteriorMixin
 
 __all__ = ["GraphicalRegression"]
 

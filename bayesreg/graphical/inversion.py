@@ -5,6 +5,8 @@ import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float
 
+from bayesreg.solvers import sweep
+
 __all__ = ["invert"]
 
 _WIDEST_SWEEP = 16
@@ -22,13 +24,7 @@ def invert(matrices: Float[Array, "batch width width"]) -> Float[Array, "batch w
         identity = jnp.eye(width, dtype=matrices.dtype)
         return jax.lax.map(lambda m: cho_solve((jnp.linalg.cholesky(m), True), identity), matrices)
 
-    def sweep(k: Array, swept: Array) -> Array:
-        """Apply the symmetric sweep operator, with the batch as the last axis."""
-        here = (jnp.arange(width) == k)[:, None]
-        row = jnp.where(here, -1, swept[k])
-        return jnp.where(here[:, None] | here, 0, swept) - row[:, None] * (row / swept[k, k])
-
-    return -jnp.moveaxis(jax.lax.fori_loop(0, width, sweep, jnp.moveaxis(matrices, 0, -1)), -1, 0)
+    return sweep.invert(matrices)[0]
 
 
 @invert.defjvp

@@ -98,7 +98,7 @@ def plot_coefficients(
     ax: "Axes | None" = None,
     *,
     level: float = 0.95,
-    max_predictors: int = 30,
+    top: int = 30,
 ) -> "Axes":
     """Draw the coefficients with their intervals, in grey where those include zero.
 
@@ -110,18 +110,18 @@ def plot_coefficients(
         Where to draw. By default a new figure.
     level : float, default 0.95
         The coverage of the intervals.
-    max_predictors : int, default 30
+    top : int, default 30
         With more predictors than this, only the most significant are drawn.
 
     Returns
     -------
     Axes
     """
-    check_number("max_predictors", max_predictors, minimum=1, integer=True)
+    check_number("top", top, minimum=1, integer=True)
     table = model.summary(level)
     size = len(table)
-    if size > max_predictors:
-        table = table.iloc[_by_significance(table)[:max_predictors]]
+    if size > top:
+        table = table.iloc[_by_significance(table)[:top]]
         table = table.sort_values("coef", ascending=False)
     coef, lower, upper = table[["coef", "lower", "upper"]].to_numpy().T
     ax = interval_plot(
@@ -134,8 +134,8 @@ def plot_coefficients(
         highlight=(lower > 0) | (upper < 0),
         reference=0,
     )
-    if size > max_predictors:
-        ax.set_title(f"The {max_predictors} most significant of {size:,} predictors", size="medium")
+    if size > top:
+        ax.set_title(f"The {top} most significant of {size:,} predictors", size="medium")
     return ax
 
 

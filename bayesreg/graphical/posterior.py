@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from scipy.optimize import minimize_scalar
 from scipy.special import gammaln
 
-from bayesreg.core import Table, check_number, fit_scaling, require_memory
+from bayesreg.core import Table, check_number, check_prior_type, fit_scaling, require_memory
 from bayesreg.core.compiling import quick_jit
 from bayesreg.graphical.chordal import Sequence, pad
 from bayesreg.graphical.columns import Columns
@@ -32,7 +32,7 @@ def make_target(
     table: Table, names: Names[str], columns: Columns, sequence: Sequence, prior: Prior | None
 ) -> Target:
     """Describe the posterior of `table` under the fitted graph."""
-    prior = _checked(Prior() if prior is None else prior)
+    prior = _checked(prior)
     (n_rows, size), response = table.X.shape, fit_scaling(table.y)
     require_memory(
         8.0 * size * (8 * size + 4 * n_rows),
@@ -99,8 +99,7 @@ def make_target(
 
 
 def _checked(prior: Any) -> Prior:
-    if not isinstance(prior, Prior):
-        raise TypeError(f"prior must be a bayesreg.graphical.Prior or None; got {prior!r}.")
+    prior = check_prior_type(prior, Prior)
     for name in ("g", "noise_scale", "noise_df", "intercept_scale"):
         words = (None,) if Prior._field_defaults[name] is None else ()
         check_number(f"prior.{name}", getattr(prior, name), minimum=0, strict=True, words=words)

@@ -19,7 +19,8 @@ from bayesreg.core import (
     require_memory,
     warn_degenerate,
 )
-from bayesreg.inference import PosteriorMixin, Target
+from bayesreg.inference import Target
+from bayesreg.inference.mixin import PosteriorMixin
 from bayesreg.mixture import conditional, rem, uncertainty
 from bayesreg.mixture.arguments import check_options, check_search, check_size, warn_about
 from bayesreg.mixture.em import rescale_prior

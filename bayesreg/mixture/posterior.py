@@ -9,7 +9,7 @@ from jax.tree_util import Partial
 from scipy.optimize import linear_sum_assignment
 from scipy.special import softmax
 
-from bayesreg.core import check_number, read_table
+from bayesreg.core import check_number, check_prior_type, read_table
 from bayesreg.inference import Target
 from bayesreg.mixture import conditional, model
 from bayesreg.mixture.blocks import count_gaps, pack
@@ -25,11 +25,9 @@ _CHAINS = 4
 
 def make_target(estimator: Any, X: Any, y: Any, prior: Prior | None) -> Target:
     """The target with the components, gating and units of a fit."""
-    prior = Prior() if prior is None else prior
-    if not isinstance(prior, Prior):
-        raise TypeError(f"prior must be a bayesreg.mixture.Prior; got {type(prior).__name__}.")
+    prior = check_prior_type(prior, Prior)
     for name, value in prior._asdict().items():
-        check_number(f"Prior.{name}", value, minimum=0, strict=True)
+        check_number(f"prior.{name}", value, minimum=0, strict=True)
     table = read_table(estimator, X, y, reset=False, missing_predictors=True, keep="any")
     sample, fit = estimator._sample_, estimator._solution_
     center, scale, constant = sample.scaling

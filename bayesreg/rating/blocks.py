@@ -9,28 +9,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-__all__ = ["cholesky", "invert", "matvec", "total_by"]
+__all__ = ["cholesky", "matvec", "total_by"]
 
 
 def matvec(matrix: Float[Array, "... k k"], vector: Float[Array, "... k"]) -> Float[Array, "... k"]:
     """A v for each matrix and vector."""
     return sum(matrix[..., k] * vector[..., k, None] for k in range(vector.shape[-1]))  # type: ignore[return-value]
-
-
-def invert(matrix: Float[Array, "... k k"]) -> tuple[Float[Array, "... k k"], Float[Array, "..."]]:
-    """The inverses and log determinants of positive definite matrices, by the sweep operator."""
-    positions = jnp.arange(matrix.shape[-1])
-
-    def sweep(current: Array, k: Array) -> tuple[Array, Array]:
-        here = positions == k
-        column = jax.lax.dynamic_index_in_dim(current, k, -1, keepdims=False)
-        pivot = jax.lax.dynamic_index_in_dim(column, k, -1, keepdims=False)
-        column = jnp.where(here, -1, column)
-        update = column[..., :, None] * column[..., None, :] / pivot[..., None, None]
-        return jnp.where(here[:, None] | here, 0, current) - update, jnp.log(pivot)
-
-    swept, log_pivots = jax.lax.scan(sweep, matrix, positions)
-    return -swept, log_pivots.sum(axis=0)
 
 
 def cholesky(matrix: Float[Array, "... k k"]) -> Float[Array, "... k k"]:

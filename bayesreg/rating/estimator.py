@@ -20,7 +20,8 @@ from bayesreg.core import (
     warn,
 )
 from bayesreg.core.checks import listed
-from bayesreg.inference import PosteriorMixin, Target
+from bayesreg.inference import Target
+from bayesreg.inference.mixin import PosteriorMixin
 from bayesreg.rating import arguments, exchangeable, fitting, gmanova_fit, inputs
 from bayesreg.rating.likelihood import Params
 from bayesreg.rating.results import fitted_attributes

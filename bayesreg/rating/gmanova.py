@@ -13,7 +13,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from bayesreg.rating.blocks import invert, total_by
+from bayesreg.rating.blocks import total_by
+from bayesreg.solvers.sweep import invert
 
 __all__ = ["Cells", "Residuals", "Statistics", "cp", "degrees_of_freedom", "residual_sum", "ridge"]
 

@@ -10,7 +10,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from bayesreg.rating.blocks import invert, matvec
+from bayesreg.rating.blocks import matvec
+from bayesreg.solvers.sweep import invert
 
 __all__ = ["Noise", "Params", "log_likelihood", "noise_given", "row_log_density"]
 

@@ -18,11 +18,12 @@ import numpyro
 import numpyro.distributions as dist
 from jaxtyping import Array, Float
 
-from bayesreg.rating.blocks import cholesky, invert, matvec, total_by
+from bayesreg.rating.blocks import cholesky, matvec, total_by
 from bayesreg.rating.likelihood import Noise, noise_given, row_log_density
 from bayesreg.rating.prior import Prior
 from bayesreg.rating.ratings import Layout
 from bayesreg.rating.system import prior_precision
+from bayesreg.solvers.sweep import invert
 
 __all__ = ["Data", "Guide", "Sums", "leave_one_out_log_likelihood", "model", "replicate"]
 

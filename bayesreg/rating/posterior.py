@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from jax.tree_util import Partial
 
-from bayesreg.core import check_number, fit_scaling
+from bayesreg.core import check_number, check_prior_type, fit_scaling
 from bayesreg.inference import Target
 from bayesreg.rating.exchangeable import estimate_components
 from bayesreg.rating.local_model import local_precisions
@@ -63,9 +63,7 @@ def make_target(
 
 def _read_prior(prior: Any, values: np.ndarray) -> tuple[Prior, Any, Any, np.ndarray]:
     """The prior's numbers, the standard units, and which items vary: only those are modelled."""
-    prior = Prior() if prior is None else prior
-    if not isinstance(prior, Prior):
-        raise ValueError(f"prior must be a bayesreg.rating.Prior; got {prior!r}.")
+    prior = check_prior_type(prior, Prior)
     for name, value in zip(Prior._fields[:-2], prior, strict=False):
         check_number(f"prior.{name}", value, minimum=0, strict=True)
     scaling = fit_scaling(values)

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from bayesreg.core import warn
-from bayesreg.inference import SamplingWarning, to_arviz
+from bayesreg.inference import SamplingWarning
+from bayesreg.inference.datasets import to_arviz
 from bayesreg.inference.diagnostics import ess, rhat
 
 __all__ = [

@@ -17,7 +17,8 @@ from bayesreg.core import (
     rows_of,
     warn_degenerate,
 )
-from bayesreg.inference import PosteriorMixin, Target
+from bayesreg.inference import Target
+from bayesreg.inference.mixin import PosteriorMixin
 from bayesreg.subset import averaging, diagnostics
 from bayesreg.subset.arguments import check_arguments, prepare, read_noise, variable_positions
 from bayesreg.subset.density import density_table
@@ -102,8 +103,8 @@ class SubsetRegression(PosteriorMixin, Regressor):
         The probability of each searched size.
     prior_, prior_scale_ : str, float
         The prior that was used, and its g, or its s for the chosen subset.
-    noise_sd_ : float
-        The noise's standard deviation, stated or estimated; the root mean square over the rows.
+    noise_variance_ : float
+        The noise's variance, stated or estimated; the mean over the rows.
     noise_factor_ : float
         The root of chi-square per degree of freedom: near 1 if ``noise`` accounts for the scatter.
     n_evaluated_, n_spared_ : int
@@ -225,10 +226,8 @@ class SubsetRegression(PosteriorMixin, Regressor):
             self._data_, self._moments_
         )
         self.prior_scale_, self.noise_factor_ = fit.prior_scale, reduced_chi_square**0.5
-        self.noise_sd_ = (
-            float(self._moments_.variance_factor * np.mean(self._data_.noise**2)) ** 0.5
-        )
-        self.params_ = Params(self.coef_, self.intercept_, self.noise_sd_)
+        self.noise_variance_ = float(self._moments_.variance_factor * np.mean(self._data_.noise**2))
+        self.params_ = Params(self.coef_, self.intercept_, self.noise_variance_)
         warn_about_fit(self, fit)
 
     def predict(

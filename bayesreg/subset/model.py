@@ -58,7 +58,7 @@ def model(inputs: Inputs) -> None:
         shift = inputs.y_center - inputs.x_center @ params.coef
         numpyro.deterministic("intercept", params.intercept + shift)
     if not inputs.known_noise:
-        numpyro.deterministic("noise_sd", jnp.sqrt(jnp.mean(jnp.square(params.noise_sd))))
+        numpyro.deterministic("noise_sd", jnp.sqrt(jnp.mean(params.noise_variance)))
 
 
 def pointwise_log_likelihood(inputs: Inputs, draw: dict[str, Any]) -> Float[Array, " rows"]:
@@ -68,9 +68,9 @@ def pointwise_log_likelihood(inputs: Inputs, draw: dict[str, Any]) -> Float[Arra
 
 def predictive(inputs: Inputs, key: Array, draw: dict[str, Any]) -> Float[Array, " rows"]:
     """Return new responses for the same rows under one draw."""
-    coef, intercept, noise_sd = _centred_params(inputs, draw)
-    centred = inputs.X @ coef + intercept + noise_sd * jax.random.normal(key, inputs.y.shape)
-    return inputs.y_center + centred
+    coef, intercept, variance = _centred_params(inputs, draw)
+    noise = jnp.sqrt(variance) * jax.random.normal(key, inputs.y.shape)
+    return inputs.y_center + (inputs.X @ coef + intercept + noise)
 
 
 def _noise_factor(draw: dict[str, Any]) -> Array:
@@ -79,4 +79,4 @@ def _noise_factor(draw: dict[str, Any]) -> Array:
 
 def _centred_params(inputs: Inputs, draw: dict[str, Any]) -> Params:
     values = inputs.basis @ draw["weights"]
-    return Params(values[:-1], values[-1], inputs.noise * _noise_factor(draw))
+    return Params(values[:-1], values[-1], (inputs.noise * _noise_factor(draw)) ** 2)

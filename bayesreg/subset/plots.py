@@ -155,13 +155,13 @@ def plot_sizes(
     return ax
 
 
-def plot_inclusion(model: Any, ax: "Axes | None" = None, *, n_variables: int = 20) -> "Axes":
-    """Draw the ``n_variables`` highest inclusion probabilities; the chosen variables in colour."""
+def plot_inclusion(model: Any, ax: "Axes | None" = None, *, top: int = 20) -> "Axes":
+    """Draw the ``top`` highest inclusion probabilities; the chosen variables in colour."""
     check_is_fitted(model)
-    check_number("n_variables", n_variables, minimum=1, integer=True)
+    check_number("top", top, minimum=1, integer=True)
     if not hasattr(model, "inclusion_probability_"):
         raise ValueError("plot_inclusion needs a fit with probabilities=True.")
-    order = np.argsort(-model.inclusion_probability_, kind="stable")[:n_variables]
+    order = np.argsort(-model.inclusion_probability_, kind="stable")[:top]
     ax = axes(ax, (6.4, float(np.clip(0.2 * len(order) + 1.2, 2.6, 11))))
     for chosen, color, label in ((True, COLORS[0], "chosen"), (False, GREY, "not chosen")):
         if len(rows := np.flatnonzero(model.support_[order] == chosen)):
@@ -173,12 +173,12 @@ def plot_inclusion(model: Any, ax: "Axes | None" = None, *, n_variables: int = 2
 
 
 def plot_best_subsets(
-    model: Any, ax: "Axes | None" = None, *, size: int | None = None, n_subsets: int = 20
+    model: Any, ax: "Axes | None" = None, *, size: int | None = None, top: int = 20
 ) -> "Axes":
-    """Show which variables the best ``n_subsets`` of one size share; by default the chosen size."""
+    """Show which variables the best ``top`` of one size share; by default the chosen size."""
     size = _size_or_chosen(model, size)
-    check_number("n_subsets", n_subsets, minimum=1, integer=True)
-    best = model.ranking_[model.ranking_["size"] == size].head(n_subsets)
+    check_number("top", top, minimum=1, integer=True)
+    best = model.ranking_[model.ranking_["size"] == size].head(top)
     members = pd.Series([name for subset in best["variables"] for name in subset], dtype=object)
     names = members.value_counts(sort=False).sort_values(ascending=False, kind="stable").index
     width, height = np.clip(0.22 * np.array([len(names), len(best)]) + (2.2, 2.0), 3.6, 12)

@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from bayesreg.core import check_number
+from bayesreg.core import check_number, check_prior_type
 
 __all__ = ["Prior", "check_prior"]
 
@@ -38,14 +38,11 @@ class Prior(NamedTuple):
 
 def check_prior(prior: Any, family: str, fit_intercept: bool) -> Prior:
     """Return a valid prior, refusing fields that the model has no use for."""
-    if prior is None:
-        return Prior()
-    if not isinstance(prior, Prior):
-        raise ValueError(f"prior must be None or a bayesreg.subset.Prior; got {prior!r}.")
+    prior = check_prior_type(prior, Prior)
     for name in ("scale", "noise_sd"):
-        check_number(f"Prior.{name}", getattr(prior, name), minimum=0, strict=True, words=(None,))
+        check_number(f"prior.{name}", getattr(prior, name), minimum=0, strict=True, words=(None,))
     for name in ("response_mean_rows", "noise_rows"):
-        check_number(f"Prior.{name}", getattr(prior, name), minimum=0)
+        check_number(f"prior.{name}", getattr(prior, name), minimum=0)
     check_number("Prior.response_mean", prior.response_mean)
     if family == "flat" and prior.scale is not None:
         raise ValueError("The estimator's prior is 'flat', which has no scale: leave Prior.scale.")

@@ -36,7 +36,7 @@ class Simulation(NamedTuple):
 
 def simulate(
     n_rows: int = 50,
-    n_columns: int = 200,
+    n_predictors: int = 200,
     *,
     coef: int | ArrayLike = 2,
     noise: float = 0.1**0.5,
@@ -47,7 +47,7 @@ def simulate(
 
     Parameters
     ----------
-    n_rows, n_columns : int
+    n_rows, n_predictors : int
         The shape of ``X``.
     coef : int or array-like
         The coefficients of the first columns; the rest are zero. An integer says how many to draw
@@ -65,23 +65,23 @@ def simulate(
     Simulation
     """
     check_number("n_rows", n_rows, minimum=1, integer=True)
-    check_number("n_columns", n_columns, minimum=1, integer=True)
+    check_number("n_predictors", n_predictors, minimum=1, integer=True)
     check_number("noise", noise, minimum=0)
     check_number("correlation", correlation, minimum=-1, maximum=1)
     rng = np.random.default_rng(check_seed(random_state))
     if np.ndim(coef) == 0:
-        check_number("coef", coef, minimum=0, maximum=n_columns, integer=True)
+        check_number("coef", coef, minimum=0, maximum=n_predictors, integer=True)
         leading = rng.standard_normal(int(np.asarray(coef)))
     else:
         leading = np.asarray(coef, dtype=float)
-        if leading.ndim != 1 or leading.size > n_columns or not np.isfinite(leading).all():
+        if leading.ndim != 1 or leading.size > n_predictors or not np.isfinite(leading).all():
             raise ValueError(
-                f"coef must be a count, or a list of at most n_columns={n_columns} finite numbers."
+                f"coef must be a count, or up to n_predictors={n_predictors} finite numbers."
             )
-    truth = np.pad(leading, (0, n_columns - leading.size))
+    truth = np.pad(leading, (0, n_predictors - leading.size))
 
-    X = rng.standard_normal((n_rows, n_columns))
-    for column in range(1, n_columns if correlation else 0):
+    X = rng.standard_normal((n_rows, n_predictors))
+    for column in range(1, n_predictors if correlation else 0):
         X[:, column] = correlation * X[:, column - 1] + np.sqrt(1 - correlation**2) * X[:, column]
     y = X @ truth + noise * rng.standard_normal(n_rows)
     return Simulation(X, y, truth, truth != 0, float(noise))

@@ -53,7 +53,7 @@ def run(output: Path) -> None:
 
     plots = {
         "graph": plot_graph(model, level=0.99),
-        "coefficients": plot_coefficients(model, max_predictors=20),
+        "coefficients": plot_coefficients(model, top=20),
         "search": plot_convergence(model),
     }
     for name, ax in plots.items():

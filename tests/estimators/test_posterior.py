@@ -68,7 +68,7 @@ def test_the_numpyro_model_runs_in_the_callers_precision(case):
 
 def test_a_prior_of_another_kind_is_refused(case):
     other = bayesreg.rating.Prior() if case.name != "rating" else bayesreg.mixture.Prior()
-    with pytest.raises((TypeError, ValueError), match="prior"):
+    with pytest.raises(TypeError, match=f"bayesreg.{case.name}.Prior"):
         case.model.numpyro_model(case.X, case.y, prior=other)
 
 

@@ -48,7 +48,7 @@ def test_graph_without_edges_names_every_node(size):
 
 
 def test_coefficients_are_the_most_significant(large):
-    ax = plot_coefficients(large, max_predictors=10)
+    ax = plot_coefficients(large, top=10)
     ax.figure.canvas.draw()
     expected = large.summary().nsmallest(10, "p_value").sort_values("coef", ascending=False)
     ends = [segment[:, 0] for segment in ax.collections[0].get_segments()]

@@ -8,7 +8,8 @@ import pytest
 import scipy.stats
 from jax.tree_util import Partial
 
-from bayesreg.inference import SamplingWarning, Target, sample_posterior, to_arviz
+from bayesreg.inference import SamplingWarning, Target, sample_posterior
+from bayesreg.inference.datasets import to_arviz
 from bayesreg.inference.diagnostics import ess, rhat, warn_unless_mixed
 
 RNG = np.random.default_rng(0)

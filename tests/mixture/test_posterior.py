@@ -100,7 +100,7 @@ def test_free_energy_matches_quadrature_and_picks_the_true_number_of_components(
 
 
 def test_a_bad_prior_is_named(model):
-    with pytest.raises(ValueError, match="Prior.coef_scale"):
+    with pytest.raises(ValueError, match="prior.coef_scale"):
         model.numpyro_model(DATA.X, DATA.y, prior=Prior(coef_scale=0))
     with pytest.raises(TypeError, match="mixture.Prior"):
         model.numpyro_model(DATA.X, DATA.y, prior={})

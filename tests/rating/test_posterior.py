@@ -151,7 +151,7 @@ def test_the_start_is_found_when_the_priors_center_is_far_from_the_data(fitted):
 @pytest.mark.parametrize(
     ("prior", "message"),
     [
-        ({"noise_sd": 1}, "must be a bayesreg.rating.Prior"),
+        ({"noise_sd": 1}, "a bayesreg.rating.Prior"),
         (Prior(noise_sd=0), "prior.noise_sd"),
         (Prior(scale=[1, -1]), "prior.scale"),
         (Prior(center=[1, 2, 3]), "one for each item"),
@@ -159,5 +159,5 @@ def test_the_start_is_found_when_the_priors_center_is_far_from_the_data(fitted):
 )
 def test_a_bad_prior_is_named(fitted, prior, message):
     model, X, Y = fitted
-    with pytest.raises(ValueError, match=message):
+    with pytest.raises((TypeError, ValueError), match=message):
         model.sample_posterior(X, Y, prior=prior)

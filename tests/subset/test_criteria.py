@@ -136,7 +136,7 @@ def test_merged_samples_stand_for_the_whole_posterior():
 def test_log_likelihood_and_its_gradients_with_gaps():
     rng = np.random.default_rng(0)
     X, y = rng.normal(size=(6, 2)), rng.normal(size=6)
-    params = Params(jnp.array([1.0, -2.0]), jnp.array(0.5), jnp.linspace(1, 2, 6))
+    params = Params(jnp.array([1.0, -2.0]), jnp.array(0.5), jnp.linspace(1, 2, 6) ** 2)
     expected = stats.norm.logpdf(y, 0.5 + X @ [1, -2], np.linspace(1, 2, 6))
     X[1, 0], y[4], expected[[1, 4]] = np.nan, np.nan, 0
     np.testing.assert_allclose(jax.jit(log_likelihood)(params, X, y), expected)

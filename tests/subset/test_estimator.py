@@ -67,7 +67,7 @@ def test_chosen_subset_has_weighted_least_squares_errors(table, prior, fit_inter
     np.testing.assert_allclose(mean, A @ coef)
     np.testing.assert_allclose(mean, X @ model.coef_ + model.intercept_)
     np.testing.assert_allclose(std**2, factor * noise**2 + np.diag(A @ covariance @ A.T))
-    expected = stats.norm.logpdf(y, mean, model.noise_sd_)
+    expected = stats.norm.logpdf(y, mean, model.noise_variance_**0.5)
     np.testing.assert_allclose(log_likelihood(model.params_, X.to_numpy(), y), expected, 1e-4)
 
 

@@ -51,10 +51,10 @@ def test_sizes(model):
 
 
 def test_inclusion_best_subsets_and_coefficients(model):
-    ax = drawn(plots.plot_inclusion(model, n_variables=5))
+    ax = drawn(plots.plot_inclusion(model, top=5))
     widths = sorted(bar.get_width() for bar in ax.patches)
     np.testing.assert_array_equal(widths, np.sort(model.inclusion_probability_)[-5:])
-    ax = drawn(plots.plot_best_subsets(model, size=4, n_subsets=7))
+    ax = drawn(plots.plot_best_subsets(model, size=4, top=7))
     assert [len(row.get_paths()) for row in ax.collections] == [4] * 7
     ax = drawn(plots.plot_coefficients(model))
     np.testing.assert_array_equal(ax.collections[1].get_offsets()[:, 0], model.summary()["coef"])

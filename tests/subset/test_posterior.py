@@ -97,7 +97,7 @@ def test_exact_draws_are_calibrated():
     ("family", "prior", "message"),
     [
         ("g", {"scale": 1}, "bayesreg.subset.Prior"),
-        ("g", Prior(scale=-1), "Prior.scale"),
+        ("g", Prior(scale=-1), "prior.scale"),
         ("g", Prior(noise_sd=1), "together"),
         ("g", Prior(response_mean=1), "no effect"),
         ("flat", Prior(scale=1), "no scale"),
@@ -105,7 +105,7 @@ def test_exact_draws_are_calibrated():
     ],
 )
 def test_bad_priors_are_named(family, prior, message):
-    with pytest.raises(ValueError, match=message):
+    with pytest.raises((TypeError, ValueError), match=message):
         fit(prior=family).free_energy(X, Y, prior=prior)
 
 
