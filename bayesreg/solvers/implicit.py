@@ -74,9 +74,26 @@ def root(
         if linear_solver == "dense":
             return jnp.linalg.solve(jax.jacfwd(operator)(jnp.zeros_like(flat)), target)
         solve = partial(_solve_iteratively, linear_solver)
-        return lax.custom_linear_solve(operator, target, solve, transpose_solve=solve)
+        return lax.custom_linear_solve(operator, target, solve, solve, linear_solver == "cg")
 
-    return unravel(lax.custom_root(flat_residual, flat, lambda _, found: found, tangent_solve))
+    # `lax.custom_root` does the same, but `jax.hessian` fails through it in JAX 0.12. Tracing makes
+    # arguments of whatever the residual closes over.
+    traced = jax.make_jaxpr(flat_residual)(flat)
+
+    def evaluate(constants: Any, values: Array) -> Array:
+        return jax.core.eval_jaxpr(traced.jaxpr, constants, values)[0]
+
+    @jax.custom_jvp
+    def attach(constants: Any, values: Array) -> Array:
+        return values
+
+    @attach.defjvp
+    def differentiate(primals: Any, tangents: Any) -> tuple[Array, Array]:
+        constants, values = primals[0], attach(*primals)
+        _, push = jax.jvp(lambda c: evaluate(c, values), (constants,), (tangents[0],))
+        return values, -tangent_solve(jax.linearize(partial(evaluate, constants), values)[1], push)
+
+    return unravel(attach(list(traced.consts), flat))
 
 
 def fixed_point(
