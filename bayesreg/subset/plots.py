@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 from bayesreg.core import check_choice, check_number
 from bayesreg.core.plotting import COLORS, GREY, axes, interval_plot, name_ticks, plain
 from bayesreg.subset.diagnostics import chains_of
-from bayesreg.subset.lasso import LassoComparison
+from bayesreg.subset.lasso import LassoComparison, compare_lasso
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -241,9 +241,14 @@ def plot_convergence(model: Any, ax: "Axes | None" = None, *, size: int | None =
     return ax
 
 
-def plot_lasso_path(comparison: LassoComparison, ax: "Axes | None" = None) -> "Axes":
-    """Draw the scores of the lasso and of its refitted supports against the penalty."""
-    choices, scan, path = comparison
+def plot_lasso_path(
+    model: Any, ax: "Axes | None" = None, *, lasso: LassoComparison | None = None
+) -> "Axes":
+    """Draw the scores of the lasso and of its refitted supports against the penalty.
+
+    ``lasso`` is the result of `compare_lasso`, which is run if it is not given.
+    """
+    choices, scan, path = compare_lasso(model) if lasso is None else lasso
     if not path["penalty"].iloc[0] > 0:
         raise ValueError("The lasso has no path: no free column is correlated with the response.")
     ax = axes(ax, (7.2, 4.6))

@@ -73,7 +73,7 @@ def test_convergence(model):
 def test_lasso_path_and_recovery():
     model = SubsetRegression(3).fit(X.iloc[:, :6], DATA.y)
     comparison, table = compare_lasso(model), virtual_measurement(model, [10, 80], n_repeats=4)
-    ax = drawn(plots.plot_lasso_path(comparison))
+    ax = drawn(plots.plot_lasso_path(model, lasso=comparison))
     np.testing.assert_array_equal(ax.lines[0].get_ydata(), comparison.path["cv_error"])
     ax = drawn(plots.plot_recovery(table))
     np.testing.assert_array_equal(ax.lines[0].get_ydata(), table["subset_recovered"])

@@ -20,7 +20,8 @@ def replicate(rng: np.random.Generator) -> tuple[dict[str, np.ndarray], Target]:
     coef = coef_scale * rng.standard_t(PRIOR.coef_df, (RESPONSES, PREDICTORS))
     intercept = rng.normal(0, PRIOR.intercept_sd, RESPONSES)
     link_scale = PRIOR.link_scale / np.sqrt(RESPONSES - 1)
-    links = np.triu(scipy.stats.hypsecant.rvs(0, link_scale, (RESPONSES, RESPONSES), rng), k=1)
+    secant = scipy.stats.hypsecant(0, link_scale)
+    links = np.triu(secant.rvs((RESPONSES, RESPONSES), random_state=rng), k=1)
     unscaled = scipy.linalg.expm(links + links.T)
     correlation = unscaled / np.sqrt(np.outer(np.diag(unscaled), np.diag(unscaled)))
 
