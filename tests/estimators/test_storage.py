@@ -1,19 +1,23 @@
 """Saved models: a round trip, and the files of every released format."""
 
 import dataclasses
+import shutil
 from pathlib import Path
 
 import networkx as nx
 import numpy as np
 import pandas as pd
 import pytest
+from record_fixtures import MODELS, SEARCH, read_table
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 from sklearn.pipeline import make_pipeline
 
 import bayesreg
+from bayesreg.core.archive import FORMAT_VERSION, read_archive
 
-FIXTURES = Path(__file__).parents[1] / "fixtures"
+RELEASED = sorted((Path(__file__).parents[1] / "fixtures").glob("format_*/*.bayesreg"))
+CHECKPOINTS = sorted((Path(__file__).parents[1] / "fixtures").glob("format_*/*.checkpoint"))
 
 
 def assert_identical(a, b):
@@ -50,3 +54,33 @@ def test_only_fitted_estimators_are_saved(case, tmp_path):
     with pytest.raises(TypeError, match="save the fitted step"):
         bayesreg.save(make_pipeline(case.model), tmp_path / "model")
     assert not list(tmp_path.iterdir())
+
+
+def test_this_format_has_its_fixtures():
+    current = [
+        path for path in RELEASED + CHECKPOINTS if path.parent.name == f"format_{FORMAT_VERSION}"
+    ]
+    assert {path.stem for path in current} == {*MODELS, "subset-interrupted"}
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("path", RELEASED, ids=lambda path: f"{path.parent.name}-{path.stem}")
+def test_released_models_open_whole(path):
+    model = bayesreg.load(path)
+    X, y = read_table(path)
+    then = pd.read_csv(path.with_suffix(".expected.csv"))
+    now = np.column_stack(model.predict(X, return_std=True))
+    np.testing.assert_allclose(now, then, rtol=1e-9)
+    assert np.isfinite(model.summary().select_dtypes("number").iloc[:, 0]).all()
+    assert set(vars(model)) == set(vars(clone(model).fit(X, y)))
+
+
+@pytest.mark.parametrize("path", CHECKPOINTS, ids=lambda path: f"{path.parent.name}-{path.stem}")
+def test_released_checkpoints_resume(path, tmp_path):
+    stages = read_archive(path, "checkpoint")["stages"].values()
+    assert any(0 < stage["done"] < stage["total"] for stage in stages)
+    X, y = read_table(path)
+    resumed = clone(SEARCH).set_params(checkpoint=shutil.copy(path, tmp_path)).fit(X, y)
+    fresh = clone(SEARCH).fit(X, y)
+    pd.testing.assert_frame_equal(resumed.ranking_, fresh.ranking_, rtol=1e-9)
+    np.testing.assert_allclose(resumed.inclusion_probability_, fresh.inclusion_probability_, 1e-9)
