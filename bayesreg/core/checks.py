@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import os
 import sys
 import warnings
 from collections.abc import Iterable, Sequence
@@ -22,7 +23,7 @@ __all__ = [
 
 P = TypeVar("P")
 
-_PACKAGE = str(Path(__file__).parents[1] / "_")[:-1]
+_PACKAGE = f"{Path(__file__).parents[1]}{os.sep}"
 
 
 class DataWarning(UserWarning):

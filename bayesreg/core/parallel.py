@@ -1,9 +1,10 @@
 """The one parallel map: threads by default, and any joblib backend that the user selects."""
 
+import contextlib
 import threading
 import uuid
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable
 from typing import Any, TypeVar
 
 import jax
@@ -26,15 +27,24 @@ def parallel_imap(
     *,
     n_jobs: int | None = None,
     progress: Progress | None = None,
-) -> Iterator[R]:
+) -> Generator[R, None, None]:
     """Yield `function(item)` for each item, in order, each computed in float64.
 
     `n_jobs=None` takes the number from `joblib.parallel_config`, or else all cores. A map inside
     a task of another map runs serially.
     """
-    if cancellation.get() is not None:
-        yield from map(function, items)
-        return
+    nested = cancellation.get() is not None
+    results = (function(item) for item in items) if nested else _in_pool(function, items, n_jobs)
+    with contextlib.closing(results):
+        for result in results:
+            if progress is not None:
+                progress.update()
+            yield result
+
+
+def _in_pool(
+    function: Callable[[T], R], items: Iterable[T], n_jobs: int | None
+) -> Generator[R, None, None]:
     if n_jobs is None:
         n_jobs = joblib.parallel.get_active_backend()[1] or -1
     key = uuid.uuid4().hex
@@ -43,9 +53,7 @@ def parallel_imap(
     try:
         pool = joblib.Parallel(n_jobs=n_jobs, prefer="threads", return_as="generator", batch_size=1)
         results = pool(joblib.delayed(_run_task)(function, item, key) for item in items)
-        for result in results:
-            if progress is not None:
-                progress.update()
+        for result in results:  # noqa: UP028  # `yield from` would close it before the filter below
             yield result
     finally:
         stop.set()

@@ -3,6 +3,7 @@
 import numpy as np
 
 from bayesreg.core import Progress, fit_scaling
+from bayesreg.core.blas import one_blas_thread
 from bayesreg.rating import components
 from bayesreg.rating.local_model import Marginal, over_unknown_variances
 from bayesreg.rating.penalties import Cp, CrossValidation, Problem, minimise
@@ -44,6 +45,7 @@ def estimate_components(
     return state, np.array(changes)
 
 
+@one_blas_thread()
 def fit(ratings: Ratings, directions: np.ndarray, settings: Settings) -> Solution:
     """Fit ratings whose items all vary, with errors along the rows of `directions`."""
     scaling = fit_scaling(ratings.values)

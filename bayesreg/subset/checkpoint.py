@@ -104,7 +104,7 @@ def run_chunks(
         if not isinstance(progress, Progress):
             progress = stack.enter_context(Progress(sum(costs), "Searching", progress or False))
         task, bundles = partial(_run_bundle, function), _bundles(remaining, n_jobs)
-        returned = stack.enter_context(closing(parallel_imap(task, bundles, n_jobs=n_jobs)))  # type: ignore[type-var]
+        returned = stack.enter_context(closing(parallel_imap(task, bundles, n_jobs=n_jobs)))
         try:
             for result, cost in zip(chain.from_iterable(returned), costs, strict=True):
                 state = merge(current["state"], result)

@@ -104,7 +104,7 @@ def _complement(source: System, prefixes: Int[Array, "depth prefixes"]) -> Compl
     )
 
 
-@partial(quick_jit, wide=True, static_argnames="criterion")
+@partial(quick_jit, one_thread=True, wide=True, static_argnames="criterion")
 def condition(
     problem: Problem, prefixes: Int[Array, "depth prefixes"], criterion: str
 ) -> Complement:
@@ -149,7 +149,7 @@ def _fit_pairs(source: System, left: Complement, i: Array, j: Array) -> Fit:
     return Fit(jnp.maximum(residual, 0), log_det, full_rank)
 
 
-@partial(quick_jit, wide=True, static_argnames="criterion")
+@partial(quick_jit, one_thread=True, wide=True, static_argnames="criterion")
 def sweep_pairs(
     problem: Problem,
     left: Complement,
@@ -186,7 +186,7 @@ def _fit_cube(source: System, prefixes: Array, window: Array) -> Fit:
     return finish(block)
 
 
-@partial(quick_jit, wide=True, static_argnames="criterion")
+@partial(quick_jit, one_thread=True, wide=True, static_argnames="criterion")
 def sweep_cube(
     problem: Problem,
     prefixes: Int[Array, "depth prefixes"],

@@ -55,10 +55,21 @@ def _stop_if_asked() -> None:
         raise KeyboardInterrupt
 
 
+@functools.cache
+def _keep_freed_blocks() -> None:
+    """Have the allocator reuse the kernels' buffers of a few megabytes.
+
+    glibc hands such blocks back to the system as they are freed, and faulting their pages in again
+    takes a quarter of the search. It stops once it has seen a larger block freed, of up to 32 MB.
+    """
+    np.empty(31 * 2**20, np.uint8)
+
+
 class Scorer:
     """A problem on the device, and the plan by which its subsets go through the kernels."""
 
     def __init__(self, problem: Problem, plan: Plan) -> None:
+        _keep_freed_blocks()
         self.plan, self.table, self.forced = plan, problem.columns, problem.forced
         self.padding = len(problem.gram) - 1
         # The kernels are handed columns, so the grouping into variables must not recompile them.

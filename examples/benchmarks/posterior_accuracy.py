@@ -14,9 +14,7 @@ import importlib
 import calibration
 from harness import QUICK, table
 
-from bayesreg import MixtureRegression, mixture
-
-REPLICATES = 5 if QUICK else 200
+REPLICATES = 5 if QUICK else 150
 
 
 def calibrations() -> str:
@@ -43,17 +41,8 @@ def closed_forms() -> str:
     return table(header, rows)
 
 
-def components() -> str:
-    data = mixture.simulate(200, design="random", n_predictors=1, n_components=2, separation=6.0)
-    rows = []
-    for size in (1, 2, 3):
-        result = MixtureRegression(size, gating="covariates").free_energy(data.X, data.y)
-        rows.append([size, f"{result.value:.2f}", f"{result.standard_error:.3f}"])
-    return table(["Components (2 are true)", "Free energy", "Standard error"], rows)
-
-
 def main() -> None:
-    for section in (calibrations, closed_forms, components):
+    for section in (calibrations, closed_forms):
         print(section(), flush=True)
 
 

@@ -37,7 +37,7 @@ def scripts() -> list[str]:
     return [
         path.stem
         for topic in TOPICS
-        for kind in ("accuracy", "speed")
+        for kind in ("accuracy", "speed", "memory")
         for path in sorted(FOLDER.glob(f"{topic}*_{kind}.py"), reverse=True)
     ]
 

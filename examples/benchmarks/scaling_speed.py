@@ -1,7 +1,8 @@
 """Scaling: threads and Dask
 
-Every subset of size 6 of 80 columns, on 78 rows, with the g-prior and probabilities. The single
+Every subset of size 6 of 70 columns, on 78 rows, with the g-prior and probabilities. The single
 thread and each Dask worker are held to one core. The cluster is made of processes on this machine.
+A warm time is the least of three.
 
 The last table is an **estimate**, not a measurement. It takes the rate of each of the two Dask
 workers, and assumes that 64 keep it up and that the scheduler keeps up with them.
@@ -19,7 +20,7 @@ from harness import QUICK, in_fresh_process, peak_gb, table, timed
 
 from bayesreg.subset import SubsetRegression, simulate
 
-SIZE, COLUMNS = (2, 12) if QUICK else (6, 80)
+SIZE, COLUMNS = (2, 12) if QUICK else (6, 70)
 
 
 def search(n_jobs: int | None) -> tuple[float, float, bytes]:
@@ -27,9 +28,9 @@ def search(n_jobs: int | None) -> tuple[float, float, bytes]:
     warnings.simplefilter("ignore")
     data = simulate(78, COLUMNS, coef=[1, 0.6], correlation=0.8)
     model = SubsetRegression(SIZE, SIZE, search="exhaustive", n_jobs=n_jobs)
-    first, warm = (timed(model.fit, data.X, data.y)[1] for _ in range(2))
+    first, *later = (timed(model.fit, data.X, data.y)[1] for _ in range(4))
     scores = model.ranking_["free_energy"].to_numpy()
-    return first, warm, scores.tobytes() + model.inclusion_probability_.tobytes()
+    return first, min(later), scores.tobytes() + model.inclusion_probability_.tobytes()
 
 
 def hold_to_core(core: int) -> None:

@@ -7,7 +7,8 @@ whose result turns out to be that close. The second table has both at their defa
 
 The lasso is set beside scikit-learn's at the same relative duality gap, 1e-10. The larger problems
 are simulated with five common factors, with penalties 0.05 (lasso) and 0.3 (graphical lasso, to a
-gap of 1e-3). Their memory is that of the whole process.
+gap of 1e-3). Their memory is that of the whole process. The graphical lasso's cost is cubic, and
+2,000 connected variables take minutes, so its larger problem has about ten times the entries.
 """
 
 import warnings
@@ -140,8 +141,8 @@ def main() -> None:
     compare_lasso([(name, X, y, 1e-3), (name, X, y, 1e-4), large])
 
     sizes = []
-    for solver in ("lasso", "graphical lasso"):
-        for scale in (1, 10):
+    for solver, larger in (("lasso", 10), ("graphical lasso", 3)):
+        for scale in (1, larger):
             run = in_fresh_process(solve_simulated, solver, scale * rows, scale * columns)
             sizes.append([solver, scale * rows, scale * columns, *run])
     print(table(["Solver", "Rows", "Columns", "Steps", "First call (s)", "Peak (GB)"], sizes))
