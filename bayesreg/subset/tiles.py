@@ -1,7 +1,10 @@
 """Walk through a chunk of the exhaustive search, one tile of scores at a time."""
 
+import ctypes
 import functools
+import itertools
 import math
+import platform
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -15,6 +18,8 @@ from bayesreg.subset.plan import CUBE_LANES, WINDOW, Chunk, Plan, direct_lanes
 from bayesreg.subset.problem import Problem, Settings
 
 __all__ = ["Scorer", "Tile", "unrank"]
+
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 
 class Tile(NamedTuple):
@@ -59,10 +64,14 @@ def _stop_if_asked() -> None:
 def _keep_freed_blocks() -> None:
     """Have the allocator reuse the kernels' buffers of a few megabytes.
 
-    glibc hands such blocks back to the system as they are freed, and faulting their pages in again
-    takes a quarter of the search. It stops once it has seen a larger block freed, of up to 32 MB.
+    glibc hands such blocks back to the system as they are freed, always so in Dask's workers, and
+    faulting their pages in again can take longer than the search. These two limits are those that
+    glibc reaches by itself once it has seen a large block freed.
     """
-    np.empty(31 * 2**20, np.uint8)
+    if platform.libc_ver()[0] == "glibc":
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(_M_MMAP_THRESHOLD, 32 * 2**20)
+        mallopt(_M_TRIM_THRESHOLD, 64 * 2**20)
 
 
 class Scorer:
@@ -123,6 +132,17 @@ class Scorer:
             yield self.score(subsets, self.plan.criteria)
 
     def _pairs(self, chunk: Chunk) -> Iterator[Tile]:
+        # With the next tile already queued, no core idles while one is handed over.
+        for tile, _ in itertools.pairwise(itertools.chain(self._queue_pairs(chunk), [None])):
+            assert tile is not None
+            rows, lanes = len(tile.completions), len(tile.prefixes)
+            scores = {
+                k: np.asarray(v).reshape(rows, -1)[:, :lanes] for k, v in tile.energies.items()
+            }
+            yield tile._replace(energies=scores)
+
+    def _queue_pairs(self, chunk: Chunk) -> Iterator[Tile]:
+        """Yield tiles whose padded scores are still being computed."""
         plan, n_free = self.plan, len(self.plan.order)
         block_at = functools.lru_cache(maxsize=512)(self._block)
         for start in range(chunk.start, chunk.stop, plan.n_lanes):
@@ -136,10 +156,10 @@ class Scorer:
             left = {name: condition(self.problem, columns, name) for name in plan.criteria}
             for rank in range(chunk.first, min(chunk.last, plan.n_blocks(int(limit[0])))):
                 completions, block, pairs_before = block_at(rank)
-                energies = {}
-                for name, state in left.items():
-                    scores = np.asarray(sweep_pairs(self.problem, state, block, lanes, name))
-                    energies[name] = scores.reshape(len(completions), -1)[:, : len(limit)]
+                energies = {
+                    name: sweep_pairs(self.problem, state, block, lanes, name)
+                    for name, state in left.items()
+                }
                 yield Tile(completions, prefixes, energies, int(pairs_before[limit].sum()))
 
     def _block(self, rank: int) -> tuple[np.ndarray, ...]:
