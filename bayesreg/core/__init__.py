@@ -36,6 +36,7 @@ from bayesreg.core.schema import declare_estimator, declare_record, retire_recor
 from bayesreg.core.tables import (
     Responses,
     Table,
+    predictor_frame,
     read_predictors,
     read_responses,
     read_row_values,
@@ -80,6 +81,7 @@ __all__ = [
     "parallel_imap",
     "parallel_map",
     "position_of",
+    "predictor_frame",
     "quick_jit",
     "read_archive",
     "read_label_table",

@@ -5,8 +5,10 @@ import functools
 import threading
 import uuid
 import warnings
+from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
-from typing import Any, TypeVar
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from typing import TypeVar
 
 import jax
 import joblib
@@ -19,6 +21,7 @@ __all__ = ["one_blas_thread", "parallel_imap", "parallel_map"]
 T = TypeVar("T")
 R = TypeVar("R")
 
+_AHEAD = 16  # tasks a thread that may run, or be done, before their turn
 # Tasks carry a key, since an event cannot be pickled. In another process they find no event.
 _stop_events: dict[str, threading.Event] = {}
 _blas_controller = functools.cache(ThreadpoolController)
@@ -48,30 +51,52 @@ def parallel_imap(
 def _in_pool(
     function: Callable[[T], R], items: Iterable[T], n_jobs: int | None
 ) -> Generator[R, None, None]:
-    backend, configured = joblib.parallel.get_active_backend()
-    # That backend returns nothing until all is done, and forks, after which JAX may hang.
-    instead = "loky" if isinstance(backend, joblib.parallel.MultiprocessingBackend) else None
+    backend, _ = joblib.parallel.get_active_backend(prefer="threads")
+    n_jobs = n_jobs or joblib.parallel.get_active_backend()[1] or -1
     key = uuid.uuid4().hex
     stop = _stop_events[key] = threading.Event()
-    results: Any = None
+    tasks = (functools.partial(_run_task, function, item, key) for item in items)
+    if isinstance(backend, joblib.parallel.ThreadingBackend):
+        results = _on_threads(tasks, backend.effective_n_jobs(n_jobs))
+    else:
+        # That backend returns nothing until all is done, and forks, after which JAX may hang.
+        instead = "loky" if isinstance(backend, joblib.parallel.MultiprocessingBackend) else None
+        pool = joblib.Parallel(n_jobs, instead, return_as="generator", batch_size=1)
+        results = pool(joblib.delayed(task)() for task in tasks)
     try:
-        pool = joblib.Parallel(
-            n_jobs or configured or -1,
-            instead,
-            prefer="threads",
-            return_as="generator",
-            batch_size=1,
-        )
-        results = pool(joblib.delayed(_run_task)(function, item, key) for item in items)
         for result in results:  # noqa: UP028  # `yield from` would close it before the filter below
             yield result
     finally:
         stop.set()
         del _stop_events[key]
-        if results is not None and results.gi_frame is not None:
+        if results.gi_frame is not None:
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", module="joblib")  # "tasks have been cancelled"
                 results.close()
+
+
+def _on_threads(tasks: Iterable[Callable[[], R]], n_threads: int) -> Generator[R, None, None]:
+    """joblib's threads look for results every 10 ms, which is much of a quick fit."""
+    if n_threads == 1:
+        yield from (task() for task in tasks)
+        return
+    pool = ThreadPoolExecutor(n_threads)
+    waiting: deque[Future[R]] = deque()
+    try:
+        for task in tasks:
+            waiting.append(pool.submit(task))
+            if len(waiting) >= _AHEAD * n_threads:
+                yield _result(waiting.popleft())
+        while waiting:
+            yield _result(waiting.popleft())
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def _result(future: Future[R]) -> R:
+    while not wait([future], timeout=0.2).done:  # Windows cannot interrupt an endless wait
+        pass
+    return future.result()
 
 
 def parallel_map(

@@ -138,6 +138,11 @@ def read_weights(
         )
     if not given.any():
         raise ValueError("sample_weight is zero in every row that the fit could use.")
+    if given[given > 0].mean() < 1 - 1e-9:
+        raise ValueError(
+            f"sample_weight counts rows, and these weights make {np.count_nonzero(given)} rows "
+            f"count as only {given.sum():.3g}. For relative weights, divide them by their mean."
+        )
     weights = np.zeros(len(needed))
     weights[rows] = given
     return None if (given == 1).all() else weights
