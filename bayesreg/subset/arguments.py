@@ -89,12 +89,13 @@ def prepare(
             "use prior='g', which estimates it."
         )
     groups = read_row_values(groups, "groups", table, numeric=False)
-    folds = make_folds(model.cv, len(table.y), groups, seed)
+    folds = make_folds(model.cv, len(table.y), groups, seed, table.weighed)
     automatic = model.prior_scale == "auto"
     data = make_data(
         table.X,
         table.y,
         noise,
+        counts=table.weights,
         folds=folds,
         variable_of=np.asarray(model.design_.variable_of),
         forced=variable_positions(model.always_include, model.design_.variables, "always_include"),

@@ -22,9 +22,9 @@ from typing import Any, TypeVar
 import joblib
 import numpy as np
 
-from bayesreg.core import Progress, parallel_imap, read_archive, write_archive
+from bayesreg.core import Progress, parallel_imap, read_archive, warn, write_archive
 
-__all__ = ["fingerprint", "has_uncut_progress", "is_format_1", "recall", "remember", "run_chunks"]
+__all__ = ["fingerprint", "predates", "recall", "remember", "run_chunks"]
 
 Chunk = TypeVar("Chunk")
 Result = TypeVar("Result")
@@ -56,10 +56,10 @@ def recall(path: PathLike | None, fingerprint: str, name: str, decision: Result)
     return content["decisions"][name]
 
 
-def has_uncut_progress(path: PathLike | None, fingerprint: str) -> bool:
-    """Whether the file counts chunks without saying how they were cut, as format 1 does."""
+def predates(path: PathLike | None, fingerprint: str, name: str) -> bool:
+    """Return whether the file holds progress made without that decision, as format 1 does."""
     content = {"stages": {}} if path is None else _read(path, fingerprint)
-    return "search" in content["stages"] and "cut" not in content["decisions"]
+    return bool(content["stages"]) and name not in content["decisions"]
 
 
 def remember(path: PathLike | None, fingerprint: str, name: str, state: Any) -> None:
@@ -67,15 +67,7 @@ def remember(path: PathLike | None, fingerprint: str, name: str, state: Any) -> 
     if path is not None:
         content = _read(path, fingerprint)
         content["decisions"][name] = state
-        write_archive(path, _KIND, content)
-
-
-def is_format_1(path: PathLike | None, fingerprint: str) -> bool:
-    """Return whether the search was begun by a release that did not save its decisions."""
-    if path is None:
-        return False
-    content = _read(path, fingerprint)
-    return bool(content["stages"]) and not content["decisions"]
+        _save_or_warn(path, content)
 
 
 def run_chunks(
@@ -125,10 +117,10 @@ def run_chunks(
 
     def save(entry: dict[str, Any]) -> None:
         if path is not None:
-            write_archive(path, _KIND, {**content, "stages": {**stages, stage: entry}})
+            _save_or_warn(path, {**content, "stages": {**stages, stage: entry}})
 
-    # Saving first finds out that the disk refuses before hours of work depend on it.
-    save(saved)
+    if path is not None:  # a disk that refuses is found out before hours of work depend on it
+        write_archive(path, _KIND, content)
     # One assignment moves the count and the state together, so Ctrl-C cannot part them.
     current, due = saved, time.monotonic() + _SECONDS_BETWEEN_SAVES
     with ExitStack() as stack:
@@ -148,6 +140,18 @@ def run_chunks(
             if current is not saved:
                 save(current)
     return current["state"]
+
+
+def _save_or_warn(path: PathLike, content: dict[str, Any]) -> None:
+    """A running search is worth more than one of its saves."""
+    try:
+        write_archive(path, _KIND, content)
+    except OSError as error:
+        warn(
+            f"The checkpoint {os.fspath(path)!r} could not be written ({error.strerror or error}). "
+            "The search goes on, and the file holds its last save.",
+            UserWarning,
+        )
 
 
 def _digest_of_cut(chunks: Sequence[Any]) -> str:

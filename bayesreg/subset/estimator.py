@@ -4,6 +4,7 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from sklearn.feature_selection import SelectorMixin
 from sklearn.utils.validation import check_is_fitted
 
 from bayesreg.core import (
@@ -13,6 +14,7 @@ from bayesreg.core import (
     check_seed,
     fit_method,
     float64,
+    predictor_frame,
     read_predictors,
     read_table,
     rows_of,
@@ -50,11 +52,12 @@ from bayesreg.subset.summary import (
 __all__ = ["SubsetRegression"]
 
 
-class SubsetRegression(PosteriorMixin, Regressor):
+class SubsetRegression(PosteriorMixin, SelectorMixin, Regressor):
     """Find which few columns explain a response, and how sure that is.
 
     It scores every subset of a narrow table, as Igarashi et al. (2018) do, and samples the subsets
     of a wide one. A categorical column is one variable: its levels enter and leave together.
+    In a ``Pipeline`` it is also a selector, which passes on the chosen columns.
 
     Parameters
     ----------
@@ -207,7 +210,9 @@ class SubsetRegression(PosteriorMixin, Regressor):
         self.random_state = random_state
 
     @fit_method
-    def fit(self, X: Any, y: Any, noise: Any = None, groups: Any = None) -> Self:
+    def fit(
+        self, X: Any, y: Any, noise: Any = None, groups: Any = None, sample_weight: Any = None
+    ) -> Self:
         """Search the subsets.
 
         Parameters
@@ -220,6 +225,9 @@ class SubsetRegression(PosteriorMixin, Regressor):
             The known standard deviation of ``y``. Under ``prior="g"`` only its ratios count.
         groups : array-like of shape (rows,) or None
             Rows of one group are held out together.
+        sample_weight : array-like of shape (rows,) or None
+            How many times each row counts: 2 is the row twice, in one fold, and 0 leaves it out.
+            For rows that are more or less precise, use ``noise``.
 
         Returns
         -------
@@ -236,7 +244,7 @@ class SubsetRegression(PosteriorMixin, Regressor):
             check_sampler(self.sampler, self.search),
             check_seed(self.random_state),
         )
-        table = read_table(self, X, y)
+        table = read_table(self, X, y, sample_weight=sample_weight)
         self.prior_ = ("g" if noise is None else "gaussian") if self.prior == "auto" else self.prior
         consequence = "A subset with a redundant column has probability 0."
         if self.prior_ == "gaussian":
@@ -286,7 +294,7 @@ class SubsetRegression(PosteriorMixin, Regressor):
             self._data_, self._moments_
         )
         self.prior_scale_, self.noise_factor_ = fit.prior_scale, reduced_chi_square**0.5
-        self.noise_variance_ = float(self._moments_.variance_factor * np.mean(self._data_.noise**2))
+        self.noise_variance_ = float(self._moments_.variance_factor * self._data_.mean_variance)
         self.params_ = Params(self.coef_, self.intercept_, self.noise_variance_)
         warn_about_fit(self, fit, luck)
 
@@ -323,6 +331,26 @@ class SubsetRegression(PosteriorMixin, Regressor):
             )
         mean, std = averaging.predictive(self._data_, moments, matrix, noise)
         return (mean, std) if return_std else mean
+
+    def transform(self, X: Any) -> Any:
+        """Keep the chosen columns, as a scikit-learn selector does.
+
+        Parameters
+        ----------
+        X : table of shape (rows, columns)
+            Rows with the columns of the fit.
+
+        Returns
+        -------
+        array of shape (rows, chosen columns)
+            Or a DataFrame, after ``set_output(transform="pandas")``.
+        """
+        predictor_frame(self, X, reset=False)
+        return super().transform(X)
+
+    def _get_support_mask(self) -> np.ndarray:
+        check_is_fitted(self)
+        return self.support_
 
     def summary(self, level: float = 0.95, average: bool = False) -> pd.DataFrame:
         """Tabulate the chosen columns' coefficients, intervals and inclusion probabilities.
@@ -503,8 +531,18 @@ class SubsetRegression(PosteriorMixin, Regressor):
             self.chains_ = self.chains_ | found
             chains.warn_unmixed(found)
 
-    def _target(self, X: Any, y: Any, prior: Any, noise: Any = None, groups: Any = None) -> Target:
+    def _target(
+        self,
+        X: Any,
+        y: Any,
+        prior: Any,
+        noise: Any = None,
+        groups: Any = None,
+        sample_weight: Any = None,
+    ) -> Target:
         from bayesreg.subset.posterior import make_target
 
+        if sample_weight is not None or self._data_.counts is not None:
+            raise ValueError("The subset posterior takes no sample_weight: fit repeated rows.")
         table = read_table(self, X, y, reset=False)
         return make_target(self, table.X, table.y, read_noise(noise, table), prior, table.index)

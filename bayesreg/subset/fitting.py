@@ -9,7 +9,7 @@ import joblib
 import numpy as np
 
 from bayesreg.subset import branch_and_bound, exhaustive, gibbs, replica_exchange
-from bayesreg.subset.checkpoint import fingerprint, is_format_1, recall
+from bayesreg.subset.checkpoint import fingerprint, predates, recall
 from bayesreg.subset.exhaustive.plan import make_plan, seconds_for
 from bayesreg.subset.replica_exchange.chains import ReplicaExchange
 from bayesreg.subset.scoring.problem import SubsetData, count_subsets, largest_size
@@ -58,16 +58,15 @@ def run_search(
     since the scaling rounds differently from one machine to another.
     """
     settings = data.noise, data.folds, data.forced, data.prior, data.prior_scale, data.criterion
+    counts = () if data.counts is None else (data.counts,)
     stated = request._replace(sampler=request.sampler or ReplicaExchange())
-    digest = "" if path is None else fingerprint(source, settings, stated)
-    if is_format_1(path, digest):  # replica exchange was then the only sampler
+    digest = "" if path is None else fingerprint(source, settings, stated, *counts)
+    if predates(path, digest, "sizes"):  # replica exchange was then the only sampler
         request = stated
     request = request._replace(sampler=_sampler(request))
     sizes = _first_sizes(data, request)
     if request.search == "exhaustive":
         _refuse_beyond_reach(data, request, sizes, n_jobs, path is not None)
-    if request.search == "branch_and_bound":
-        branch_and_bound.bounded_problem(data)  # refuses before a sampler has run
     job = Job(
         data=data,
         model_prior=request.model_prior,
@@ -86,6 +85,8 @@ def run_search(
     proofs = _prove(job, request, sizes) if proof_first else {}
     if proofs and all(proof.search == "branch_and_bound" for proof in proofs.values()):
         return Findings(proofs, {})
+    if request.search == "branch_and_bound" and not proof_first:
+        branch_and_bound.bounded_problem(data)  # refuses before a sampler has run
     shares = recall(path, digest, "sizes", _share_out(data, request, sizes))
     if "replica_exchange" in shares:
         request = request._replace(sampler=stated.sampler)
@@ -193,8 +194,8 @@ def _automatic_limit(data: SubsetData, request: Request) -> int:
     The best of C subsets of size k leaves about ``C**(-2 / (dof - k))`` of pure noise unexplained.
     Sizes stop before that is a twentieth: from there on any response can be fitted.
     """
-    dof = len(data.y) - data.fit_intercept
-    limit = min(len(data.columns), max(1, dof // 2 if data.criterion == "bic" else dof - 2))
+    dof = int(data.dof)
+    limit = min(largest_size(data), max(1, dof // 2 if data.criterion == "bic" else dof - 2))
     if isinstance(request.sampler, ReplicaExchange):  # as the paper's method has always run
         return limit
     for size in range(len(data.forced) + 2, limit + 1):

@@ -49,6 +49,7 @@ declare_estimator(
         "_gibbs_",
         "_moments_",
         "_results_",
+        "_sklearn_output_config",
     ),
     format_1="bayesreg.subset.estimator.SubsetRegression",
     added={"_gibbs_": lambda fields: {}},

@@ -152,7 +152,7 @@ def coefficient_table(model: "SubsetRegression", level: float) -> pd.DataFrame:
     data, design = model._data_, model.design_
     columns = columns_of(data, np.flatnonzero(model.support_))
     coef, error = model.coef_[columns], np.sqrt(np.diag(model.coef_covariance_))
-    dof, tail = max(len(data.y) - data.fit_intercept - len(columns), 1), 0.5 + level / 2
+    dof, tail = max(data.dof - len(columns), 1), 0.5 + level / 2
     reach = error * (special.stdtrit(dof, tail) if data.prior == "g" else special.ndtri(tail))
     table = pd.DataFrame(
         {"coef": coef, "std_error": error, "lower": coef - reach, "upper": coef + reach},
@@ -189,12 +189,8 @@ def luck_factor(model: "SubsetRegression") -> float:
     sizes, rss, n_variables = best.index.to_numpy(), best["rss"].to_numpy(), len(data.columns)
     width = dict(zip(model.design_.variables, (data.columns >= 0).sum(axis=1), strict=True))
     widths = np.array([sum(width[name] for name in subset) for subset in best["variables"]])
-    dof = len(data.y) - data.fit_intercept - widths
-    if (
-        data.prior != "g"
-        or dof[-1] <= 0
-        or rss[-1] <= EXACT_FIT * np.sum((data.y / data.noise) ** 2)
-    ):
+    dof = data.dof - widths
+    if data.prior != "g" or dof[-1] <= 0 or rss[-1] <= EXACT_FIT * data.total:
         return 1.0
     for k, size in enumerate(sizes):
         kept, added = np.minimum(rss[k + 1 :] / rss[k], 1), np.maximum(dof[k] - dof[k + 1 :], 1)
@@ -210,8 +206,8 @@ def luck_factor(model: "SubsetRegression") -> float:
 def warn_about_fit(model: "SubsetRegression", fit: Refit, luck: float) -> None:
     """Warn if the noise, the sizes or the prior undermine the result."""
     data, sizes = model._data_, list(model._results_)
-    dof = len(data.y) - data.fit_intercept - fit.rank
-    if dof <= 0:
+    dof = data.dof - fit.rank
+    if fit.rank + data.fit_intercept >= len(data.y):
         warn(
             f"The chosen subset has {len(fit.columns)} columns and fits the {len(data.y)} rows "
             "exactly, as any so large would. Lower max_size."
@@ -219,7 +215,7 @@ def warn_about_fit(model: "SubsetRegression", fit: Refit, luck: float) -> None:
     elif data.prior != "g" and fit.rss > _EXCESS * dof and special.chdtrc(dof, fit.rss) < _UNLIKELY:
         warn(
             f"The stated noise is too small for the scatter: the chosen subset has chi-square "
-            f"{fit.rss:.4g} on {dof} degrees of freedom, so its residuals are "
+            f"{fit.rss:.4g} on {dof:.0f} degrees of freedom, so its residuals are "
             f"{model.noise_factor_:.3g} times the stated noise. Unless larger subsets explain "
             "that, irrelevant columns look real and standard errors are too small. Use prior='g', "
             "which takes noise as relative weights, or add the missing scatter to noise."
@@ -244,10 +240,10 @@ def warn_about_fit(model: "SubsetRegression", fit: Refit, luck: float) -> None:
             f"sampler=Gibbs(max_sweeps={4 * n_sweeps}).",
             SamplingWarning,
         )
-    total = np.sum((data.y / data.noise) ** 2)
+    total = data.total
     if data.prior != "g" and total > _UNRESOLVED:
         warn(
-            f"y varies {np.sqrt(total / len(data.y)):.1g} times as much as the stated noise. The "
+            f"y varies {np.sqrt(total / data.n_rows):.1g} times as much as the stated noise. The "
             f"search then rounds free energies by about {1e-15 * total:.1g}, which distorts the "
             "probabilities. The reported scores are refitted and accurate."
         )

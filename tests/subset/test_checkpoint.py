@@ -45,6 +45,19 @@ def test_an_interrupted_run_resumes_where_it_stopped(tmp_path):
     assert [file.name for file in tmp_path.iterdir()] == ["run"]
 
 
+def test_a_search_outlives_a_save_that_is_refused(tmp_path, monkeypatch):
+    def refuse(*_):
+        raise PermissionError(13, "Access is denied")
+
+    def work(chunk):
+        monkeypatch.setattr(checkpoint, "write_archive", refuse)
+        return chunk
+
+    monkeypatch.setattr(checkpoint, "_SECONDS_BETWEEN_SAVES", 0)
+    with pytest.warns(UserWarning, match=r"could not be written \(Access is denied\)"):
+        assert run(tmp_path / "run", work, n_jobs=1) == list(range(8))
+
+
 def test_stages_share_a_file(tmp_path):
     run(tmp_path / "run", stage="first")
     assert run(tmp_path / "run", str, n_chunks=2, stage="second") == ["0", "1"]

@@ -7,12 +7,17 @@ import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import given
+from hypothesis import settings as hypothesis_settings
 from hypothesis import strategies as st
 from scipy import special, stats
+from sklearn.linear_model import LinearRegression
+from sklearn.model_selection import PredefinedSplit
+from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
+import bayesreg
 from bayesreg.core import DataWarning
-from bayesreg.subset import SubsetRegression, fitting, log_likelihood, simulate
+from bayesreg.subset import SubsetRegression, fitting, log_likelihood, simulate, virtual_measurement
 
 pytestmark = pytest.mark.filterwarnings("ignore:The largest size searched")
 
@@ -221,3 +226,69 @@ def test_numbers_as_column_names_are_never_taken_for_positions():
     with pytest.raises(ValueError, match="both the name of a column and the position"):
         SubsetRegression(always_include=[2]).fit(X, y)
     assert SubsetRegression(1, always_include=[3]).fit(X, y).support_.tolist() == [0, 0, 1]
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {},
+        {"criterion": "bic", "search": "branch_and_bound"},
+        {"criterion": "cv"},
+        {"prior": "gaussian"},
+    ],
+)
+@given(seed=st.integers(0, 2**16))
+@hypothesis_settings(max_examples=3)
+@pytest.mark.filterwarnings("ignore::bayesreg.core.DataWarning")
+def test_a_weight_counts_rows(table, settings, seed):
+    X, y, noise = table
+    counts, fold = np.random.default_rng(seed).integers(0, 4, len(y)), np.arange(len(y)) % 4
+
+    def fit(rows, **weights):
+        cv = list(PredefinedSplit(fold[rows]).split())
+        model = SubsetRegression(cv=cv, **settings)
+        return model.fit(X.iloc[rows], y[rows], noise[rows], **weights)
+
+    rows = np.arange(len(y))
+    weighted, repeated = fit(rows, sample_weight=counts), fit(rows.repeat(counts))
+    pd.testing.assert_frame_equal(weighted.ranking_, repeated.ranking_, rtol=1e-6)
+    assert weighted.noise_variance_ == pytest.approx(repeated.noise_variance_)
+    for average in (False, True):
+        summaries = [model.summary(average=average) for model in (weighted, repeated)]
+        pd.testing.assert_frame_equal(*summaries, rtol=1e-6)
+        predictions = [model.predict(X, True, average) for model in (weighted, repeated)]
+        np.testing.assert_allclose(*predictions, rtol=1e-6)
+
+
+def test_what_cannot_count_rows_says_so(table):
+    X, y, _ = table
+    model = SubsetRegression().fit(X, y, sample_weight=2)
+    with pytest.raises(ValueError, match="takes no sample_weight"):
+        model.free_energy(X, y)
+    with pytest.raises(ValueError, match="state both X and noise"):
+        virtual_measurement(model, n_rows=[20])
+    with pytest.raises(ValueError, match="divide them by their mean"):
+        model.fit(X, y, sample_weight=np.full(len(y), 1 / len(y)))
+
+
+def test_it_selects_for_a_pipeline(table, tmp_path):
+    X, y, _ = table
+    pipeline = make_pipeline(SubsetRegression(), LinearRegression()).set_output(transform="pandas")
+    selector = pipeline.fit(X, y)[0]
+    chosen = list(X.columns[selector.support_])
+    assert list(selector.get_feature_names_out()) == list(pipeline[1].feature_names_in_) == chosen
+    np.testing.assert_allclose(pipeline.predict(X), selector.predict(X))
+    bayesreg.save(selector, tmp_path / "model")
+    pd.testing.assert_frame_equal(bayesreg.load(tmp_path / "model").transform(X), X[chosen])
+    years = X.set_axis(range(2000, 2006), axis=1)
+    with pytest.raises(ValueError, match="in the same order"):
+        selector.fit(years, y).transform(years.iloc[:, ::-1])
+
+
+def test_weights_need_not_be_whole():
+    """The pair sweep's sums against those of the refit from the rows."""
+    X, y = simulate(30, 60, coef=[0.4])[:2]
+    weights = np.random.default_rng(0).uniform(1, 1.5, 30)
+    model = SubsetRegression(3, 3, n_best=34_220, cv=2).fit(X, y, sample_weight=weights)
+    exact = special.logsumexp(-model.ranking_["free_energy"])
+    assert model._results_[3].log_evidence == pytest.approx(exact, abs=1e-8)

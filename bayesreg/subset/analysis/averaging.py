@@ -44,7 +44,7 @@ def least_squares_moments(
     A fit that leaves no degree of freedom is given the empty model's. ``widening`` multiplies an
     estimated noise variance.
     """
-    dof, total = len(data.y) - data.fit_intercept, float(np.sum((data.y / data.noise) ** 2))
+    dof, total = data.dof, data.total
     reduced = fit.rss / (dof - fit.rank) if dof > fit.rank else total / dof
     factor = widening * max(reduced, 1e-32 * total) if data.prior == "g" else 1.0
     return Moments(fit.columns, fit.coef, factor * fit.covariance, factor), reduced
@@ -64,7 +64,7 @@ def _posterior(data: SubsetData, factors: Factors) -> tuple[np.ndarray, np.ndarr
     if data.prior == "g":
         shrink = data.prior_scale / (1 + data.prior_scale)
         squares = factors.remainder + (1 - shrink) * (factors.projection**2).sum(axis=1)
-        factor = squares / max(len(data.y) - data.fit_intercept - 2, 1)
+        factor = squares / max(data.dof - 2, 1)
     mean = shrink * (inverse @ factors.projection[..., None])[..., 0]
     return mean, (shrink * factor)[:, None, None] * (inverse @ inverse.mT), factor
 
@@ -105,7 +105,7 @@ def averaged_intervals(
         parts.append((at, weight[row], mean[row, place], covariance[row, place, place]))
         total += weight.sum()
     at, weight, mean, variance = map(np.concatenate, zip(*parts, strict=True))
-    dof = max(len(data.y) - data.fit_intercept, 3)
+    dof = max(data.dof, 3)
     spread = np.sqrt(variance * (dof - 2) / dof if data.prior == "g" else variance)
 
     def average(values: np.ndarray | float) -> np.ndarray:
@@ -163,7 +163,7 @@ def predictive(
     """Return the mean and standard deviation of new responses; NaN for a row of NaN."""
     columns = moments.columns
     scaled = (X[:, columns] - data.x_center[columns]) / data.x_scale[columns]
-    of_row = np.mean(data.noise**2) if noise is None else noise**2
+    of_row = data.mean_variance if noise is None else noise**2
     of_intercept = data.fit_intercept / np.sum(data.noise**-2.0)
     of_coef = np.maximum(((scaled @ moments.covariance) * scaled).sum(axis=1), 0)
     variance = of_coef + moments.variance_factor * (of_row + of_intercept)

@@ -133,6 +133,8 @@ def _make_world(
     fitted, fresh = hasattr(model, "support_"), design == "fresh"
     if not fitted and (coef is None or noise is None):
         raise ValueError("The model is not fitted: fit it, or state the truth with coef and noise.")
+    if fitted and model._data_.counts is not None and (X is None or noise is None):
+        raise ValueError("After a fit with sample_weight, state both X and noise.")
     if X is None and not fitted:
         if design == "own" or _is_named(coef) or np.ndim(coef) != 1:
             raise ValueError(

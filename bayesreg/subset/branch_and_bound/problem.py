@@ -66,14 +66,14 @@ class BoundedProblem(NamedTuple):
 def bounded_problem(data: SubsetData) -> BoundedProblem:
     """Prepare the search, or raise `NoBound`."""
     used = data.columns >= 0
-    columns, n_rows = data.columns[used], len(data.y)
-    n_slots, dof = max(-(-(len(columns) + 2) // 4) * 4, _FEWEST_SLOTS), n_rows - data.fit_intercept
-    _check_bounded(data, len(columns), n_slots, dof)
+    columns, n_rows = data.columns[used], data.n_rows
+    n_slots = max(-(-(len(columns) + 2) // 4) * 4, _FEWEST_SLOTS)
+    _check_bounded(data, len(columns), n_slots)
     own = slice(2, 2 + len(columns))
     variable, extra = np.full((2, n_slots), -1)
     variable[own] = used.nonzero()[0]
     extra[own] = np.where(used.nonzero()[1] == 0, used.sum(axis=1)[variable[own]] - 1, -1)
-    rows = np.zeros((n_rows, n_slots))
+    rows = np.zeros((len(data.y), n_slots))
     rows[:, 0], rows[:, own] = data.y, data.X[:, columns]
     rows /= data.noise[:, None]
     gram = rows.T @ rows
@@ -104,13 +104,13 @@ def bounded_problem(data: SubsetData) -> BoundedProblem:
     elif data.criterion == "bic":
         order = Order(factor=n_rows ** (1 / n_rows), floor=EXACT_FIT * total)
     else:
-        order = Order(total / data.prior_scale, (1 + data.prior_scale) ** (1 / dof))
+        order = Order(total / data.prior_scale, (1 + data.prior_scale) ** (1 / data.dof))
     slack = _EPSILON * (4 * condition + 1000) * (total + log_det * n_slots)
     scale = scale if log_det else np.ones(n_slots)
     return BoundedProblem(gram, scale, variable, extra, roots, least_pivot, log_det, order, slack)
 
 
-def _check_bounded(data: SubsetData, n_columns: int, n_slots: int, dof: int) -> None:
+def _check_bounded(data: SubsetData, n_columns: int, n_slots: int) -> None:
     if data.criterion == "cv":
         raise NoBound("has no useful bound on the CV error. Take criterion='bic' or 'free_energy'")
     if data.criterion == "free_energy" and data.prior == "fitted":
@@ -118,7 +118,7 @@ def _check_bounded(data: SubsetData, n_columns: int, n_slots: int, dof: int) -> 
             "has no useful bound when the prior's scale is fitted to each subset. Give prior_scale "
             "a value, take prior='g' or criterion='bic'"
         )
-    if n_columns >= dof:
+    if n_columns >= len(data.y) - data.fit_intercept:
         raise NoBound(
             f"needs more rows than columns, and there are {len(data.y):,} rows for {n_columns:,} "
             "columns (a categorical one counts by its levels). Drop columns"

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp
 
-from bayesreg.subset.checkpoint import has_uncut_progress, recall, run_chunks
+from bayesreg.subset.checkpoint import predates, recall, run_chunks
 from bayesreg.subset.exhaustive.plan import (
     Chunk,
     Plan,
@@ -55,7 +55,7 @@ def search(job: Job, sizes: Sequence[int]) -> Findings:
     """Score every subset of ``sizes``, or rule it out by a bound."""
     problem = make_problem(job.data)
     plan = make_plan(job.data, sizes, criteria_needed(job.data, job.probabilities))
-    if not has_uncut_progress(job.path, job.fingerprint):
+    if not predates(job.path, job.fingerprint, "cut"):
         plan = with_smaller_blocks(plan)
     chunks = make_chunks(plan)
     if job.path is not None:

@@ -114,10 +114,12 @@ def _stop_if_asked() -> None:
 class Scorer:
     """A problem on the device, and the plan by which its subsets go through the kernels.
 
-    With ``antilogs`` the pair sweep leaves out the logarithm of the criteria that have one.
+    With ``antilogs`` the pair sweep leaves out the logarithm of the criteria that have one. That
+    takes whole degrees of freedom, since `sum_weights` raises to their power by squaring.
     """
 
     def __init__(self, problem: GramProblem, plan: Plan, antilogs: bool = False) -> None:
+        antilogs = antilogs and float(problem.dof).is_integer()
         scales = {name: log_scale(problem, name) for name in plan.criteria if antilogs}
         self.antilogs = {name: scale for name, scale in scales.items() if scale}
         self.plan, self.table, self.forced = plan, problem.columns, problem.forced

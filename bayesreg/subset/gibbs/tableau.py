@@ -113,7 +113,7 @@ def make_candidates(data: SubsetData) -> Candidates:
         columns=columns,
         variable=variable,
         blocks=np.moveaxis(grouped @ grouped.mT, 0, -1),
-        dof=np.float64(len(data.y) - data.fit_intercept),
+        dof=np.float64(data.dof),
         prior="gaussian" if data.prior == "fitted" else data.prior,
     )
 

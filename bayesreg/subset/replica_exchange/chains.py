@@ -177,6 +177,8 @@ def chain_data(chains: Mapping[int, Chains], size: int) -> Any:
 
 def warn_unmixed(chains: Mapping[int, Chains]) -> None:
     """Give one warning for all the sizes whose chains have not mixed."""
+    if not chains:
+        return
     table = chain_summary(chains, {})
     failed = table[~table["mixed"].astype(bool)]
     if failed.empty:

@@ -49,7 +49,10 @@ class ScoreSettings:
 
 
 class SubsetData(NamedTuple):
-    """The rows of a problem: ``X = (original - x_center) / x_scale``, ``y`` less ``y_center``."""
+    """The rows of a problem: ``X = (original - x_center) / x_scale``, ``y`` less ``y_center``.
+
+    A row that counts c times is their mean, so its ``noise`` is the stated one over the root of c.
+    """
 
     X: Float[np.ndarray, "rows columns"]
     y: Float[np.ndarray, " rows"]
@@ -64,6 +67,32 @@ class SubsetData(NamedTuple):
     prior: str  # as in ScoreSettings
     prior_scale: float  # g or s; unused by "flat" and "fitted"
     criterion: str
+    counts: Float[np.ndarray, " rows"] | None = None  # None for once each
+
+    @property
+    def n_rows(self) -> float:
+        """The rows, each as often as it counts."""
+        return len(self.y) if self.counts is None else float(self.counts.sum())
+
+    @property
+    def dof(self) -> float:
+        """The empty subset's degrees of freedom."""
+        return self.n_rows - self.fit_intercept
+
+    @property
+    def total(self) -> float:
+        """The empty subset's RSS."""
+        return float(np.sum((self.y / self.noise) ** 2))
+
+    @property
+    def stated_noise(self) -> Float[np.ndarray, " rows"]:
+        """The noise of each row, were it to count once."""
+        return self.noise if self.counts is None else self.noise * np.sqrt(self.counts)
+
+    @property
+    def mean_variance(self) -> float:
+        """The mean square of the stated noise."""
+        return float(np.average(self.stated_noise**2, weights=self.counts))
 
 
 class GramProblem(NamedTuple):
@@ -92,6 +121,7 @@ def make_data(
     y: np.ndarray,
     noise: np.ndarray | None = None,
     *,
+    counts: np.ndarray | None = None,
     folds: np.ndarray | None = None,
     variable_of: np.ndarray | None = None,
     forced: Any = (),
@@ -104,6 +134,7 @@ def make_data(
     """Centre and scale the rows, with weights ``1 / noise**2``, and group columns in variables."""
     n_rows, n_columns = X.shape
     noise = np.ones(n_rows) if noise is None else noise
+    noise = noise if counts is None else noise / np.sqrt(counts)
     weights = (noise.min() / noise) ** 2
     weights /= weights.sum()
     values, center = np.column_stack([X, y]), np.zeros(n_columns + 1)
@@ -130,8 +161,9 @@ def make_data(
         y_center=float(center[-1]),
         fit_intercept=fit_intercept,
         prior=prior,
-        prior_scale=float(n_rows if prior_scale is None else prior_scale),
+        prior_scale=float(prior_scale or (n_rows if counts is None else counts.sum())),
         criterion=criterion,
+        counts=counts,
     )
 
 
@@ -189,21 +221,19 @@ def null_constant(data: SubsetData) -> float:
     Under the g-prior it is the empty model's free energy, with a flat prior on the intercept and
     the density ``1 / v`` on the noise variance ``v``.
     """
-    n_rows, log_noise = len(data.y), np.log(data.noise).sum()
+    log_noise = data.n_rows * np.average(np.log(data.stated_noise), weights=data.counts)
     if data.prior != "g":
-        return float(0.5 * n_rows * math.log(2 * math.pi) + log_noise)
-    half = 0.5 * (n_rows - data.fit_intercept)
-    total = np.sum((data.y / data.noise) ** 2)
+        return float(0.5 * data.n_rows * math.log(2 * math.pi) + log_noise)
+    half = 0.5 * data.dof
     intercept = 0.5 * math.log(np.sum(data.noise**-2.0)) if data.fit_intercept else 0.0
-    return float(half * math.log(math.pi * total) - math.lgamma(half) + intercept + log_noise)
+    return float(half * math.log(math.pi * data.total) - math.lgamma(half) + intercept + log_noise)
 
 
 def resolution(data: SubsetData) -> float:
     """Return the difference in the criterion below which two subsets tie."""
-    total = float(np.sum((data.y / data.noise) ** 2))
     if data.criterion == "cv":
-        return 2.0**-46 * (total / float(np.sum(data.noise**-2.0)) or 1.0)
-    return 2.0**-46 * (1024 * len(data.y) + (0 if data.prior == "g" else total))
+        return 2.0**-46 * (data.total / float(np.sum(data.noise**-2.0)) or 1.0)
+    return 2.0**-46 * (1024 * data.n_rows + (0 if data.prior == "g" else data.total))
 
 
 def make_problem(data: SubsetData, *, with_folds: bool = False) -> GramProblem:
@@ -229,8 +259,8 @@ def make_problem(data: SubsetData, *, with_folds: bool = False) -> GramProblem:
         columns=np.where(columns < 0, border - 1, columns).astype(np.int32),
         forced=data.forced,
         free=np.setdiff1d(np.arange(len(data.columns)), data.forced).astype(np.int32),
-        n_rows=np.float64(n_rows),
-        dof=np.float64(n_rows - data.fit_intercept),
+        n_rows=np.float64(data.n_rows),
+        dof=np.float64(data.dof),
         prior_scale=np.float64(data.prior_scale),
         constant=np.float64(null_constant(data)),
         settings=settings_of(data),

@@ -4,6 +4,7 @@ The search squares the condition number by working on Gram matrices. Nothing her
 is compiled, so any subset of any size can be scored at once.
 """
 
+import itertools
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -13,12 +14,14 @@ from jaxtyping import Bool, Float, Int
 from bayesreg.core import one_blas_thread
 from bayesreg.subset.scoring.criteria import EXACT_FIT
 from bayesreg.subset.scoring.prior_scale import best_variance
-from bayesreg.subset.scoring.problem import RANK_TOLERANCE, SubsetData, columns_of, null_constant
+from bayesreg.subset.scoring.problem import RANK_TOLERANCE, SubsetData, null_constant
 
 __all__ = ["SCORES", "Factors", "Refit", "factorize", "refit", "score_subsets", "spectrum"]
 
 SCORES = ("rss", "free_energy", "cv_error", "bic")
-_BATCH_CELLS = 2**20
+_BATCH_CELLS = 2**17
+_NUDGE = 2.0**-44  # keeps a fold's system from being exactly singular
+_DOUBTFUL = 1e4  # a system that magnifies this much is not relied on
 
 
 class Factors(NamedTuple):
@@ -65,58 +68,85 @@ def factorize(
     data: SubsetData, subsets: Sequence[Any], *, with_cv: bool = False
 ) -> Iterator[Factors]:
     """Yield the factors of all ``subsets``, in batches."""
-    columns = [columns_of(data, subset) for subset in subsets]
-    widths = np.array([len(own) for own in columns], dtype=int)
-    used = np.unique(np.concatenate([np.zeros(0, int), *columns]))
+    groups = list(_by_width(data, subsets))
+    used = np.unique(np.concatenate([np.zeros(0, int), *(own.ravel() for _, own in groups)]))
     rows = np.column_stack([np.ones(len(data.y)), data.X[:, used], data.y]) / data.noise[:, None]
     rows, folds = _compress(rows, data.folds if with_cv else data.folds[:0])
-    lead = int(data.fit_intercept)
-    for width in np.unique(widths):
-        matching = np.flatnonzero(widths == width)
-        step = max(1, _BATCH_CELLS // (len(rows) * (width + 2)))
-        for positions in np.split(matching, range(step, len(matching), step)):
-            own = np.array([columns[position] for position in positions])
-            index = np.pad(np.searchsorted(used, own) + 1, [(0, 0), (lead, 1)])
-            index[:, -1] = -1
-            stack = np.zeros((len(own), max(len(rows), index.shape[1]), index.shape[1]))
-            stack[:, : len(rows)] = rows.T[index].mT
-            parts: Any = np.linalg.qr(stack, "reduced" if with_cv else "r")
-            basis, triangle = parts if with_cv else (None, parts)
+    # Zero rows pad the folds, and make every subset's matrix tall.
+    widest, lead = max((own.shape[1] for _, own in groups), default=0), int(data.fit_intercept)
+    vectors = np.zeros((rows.shape[1], max(len(rows) + 1, widest + 2)))
+    vectors[:, : len(rows)] = rows.T
+    blocks = _fold_blocks(folds, rows[:, 0])
+    for matching, columns in groups:
+        step = max(1, _BATCH_CELLS // (vectors.shape[1] * (columns.shape[1] + 2)))
+        for start in range(0, len(matching), step):
+            positions, own = matching[start : start + step], columns[start : start + step]
+            index = np.zeros((len(own), lead + own.shape[1] + 1), int)
+            index[:, lead:-1], index[:, -1] = np.searchsorted(used, own) + 1, -1
+            stack = vectors[index].mT
+            parts: Any = np.linalg.qr(stack, "reduced" if blocks else "r")
+            basis, triangle = parts if blocks else (None, parts)
             inner = triangle[:, lead:-1, lead:-1]
             pivots = np.diagonal(inner, axis1=1, axis2=2) ** 2
             full_rank = (pivots > RANK_TOLERANCE * (inner**2).sum(axis=1)).all(axis=1)
             cv_error = np.full(len(own), np.inf)
-            if basis is not None and full_rank.any():
-                basis = basis[full_rank, : len(rows)]
-                basis[..., -1] *= triangle[full_rank, -1:, -1]
-                cv_error[full_rank] = _cv_error(basis, stack[full_rank], rows[:, 0], folds, lead)
+            if basis is not None:
+                basis[..., -1] *= triangle[:, -1:, -1]
+                basis[:, len(rows) :] = basis[~full_rank] = 0
+                cv_error[full_rank] = _cv_error(basis, stack, blocks, lead)[full_rank]
             projection, remainder = triangle[:, lead:-1, -1], triangle[:, -1, -1] ** 2
             yield Factors(positions, own, inner, projection, remainder, full_rank, cv_error)
 
 
+def _by_width(data: SubsetData, subsets: Sequence[Any]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield the positions and the columns of the subsets that have each number of columns."""
+    variables = np.fromiter(itertools.chain.from_iterable(subsets), int)
+    owner, columns = (
+        np.arange(len(subsets)).repeat(list(map(len, subsets))),
+        data.columns[variables],
+    )
+    owner, columns = owner[(columns >= 0).nonzero()[0]], columns[columns >= 0]
+    widths = np.bincount(owner, minlength=len(subsets))
+    for width in np.unique(widths):
+        positions = np.flatnonzero(widths == width)
+        yield positions, columns[widths[owner] == width].reshape(len(positions), width)
+
+
+def _fold_blocks(folds: np.ndarray, root: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Group folds of like size: their rows, padded with -1, and their weights in the CV error."""
+    counts, blocks = folds.sum(axis=1), []
+    octave = np.log2(counts.max(initial=1) / counts).astype(int)
+    for alike in (octave == each for each in np.unique(octave)):
+        held_out = np.full((alike.sum(), counts[alike].max()), -1)
+        held_out[np.arange(held_out.shape[1]) < counts[alike, None]] = folds[alike].nonzero()[1]
+        blocks.append((held_out, 1 / (len(folds) * folds[alike] @ root**2)))
+    return blocks
+
+
 def _cv_error(
-    basis: np.ndarray, stack: np.ndarray, root: np.ndarray, folds: np.ndarray, lead: int
+    basis: np.ndarray, stack: np.ndarray, blocks: list[tuple[np.ndarray, np.ndarray]], lead: int
 ) -> np.ndarray:
-    """Held-out residuals are ``e + Q (I - Q'Q)^-1 Q'e``, in the held-out rows of the full fit."""
-    error, eye = np.zeros(len(basis)), np.eye(basis.shape[2] - 1)
-    counts, together = folds.sum(axis=1), max(1, len(root) // basis.shape[2])
-    for count in np.unique(counts):  # folds of one size are solved together
-        alike = folds[counts == count]
-        for held_out in np.split(alike, range(together, len(alike), together)):
-            part = basis[:, held_out.nonzero()[1].reshape(-1, count)]
-            q, residual = part[..., :-1], part[..., -1:]
-            own = q.mT @ q
-            # The eigenvalues of `train` lie between 1 less the norm of `own`, and 1.
-            train, doubtful = eye - own, np.einsum("sfij,sfij->sf", own, own) > 0.99
-            doubtful[doubtful] = np.linalg.det(train[doubtful]) < 1e-6
-            train[doubtful] = eye
-            residual = residual + q @ np.linalg.solve(train, q.mT @ residual)
-            squares = (residual**2).sum(axis=(2, 3))
-            for subset, fold in np.argwhere(doubtful):
-                rows = stack[subset, : len(root)]
-                squares[subset, fold] = _held_out_squares(rows, held_out[fold], lead)
-            error += (squares / (held_out @ root**2)).sum(axis=1)
-    return error / len(folds) if len(folds) else error + np.inf
+    """Held-out residuals are ``(I - QQ')^-1 e``, in the held-out rows of the full fit.
+
+    That is also ``e + Q (I - Q'Q)^-1 Q'e``, and the smaller system is solved. A second right-hand
+    side finds those that are nearly singular, whose folds are refitted outright.
+    """
+    error = np.zeros(len(basis))
+    for held_out, weights in blocks:
+        part = basis.take(held_out, axis=1)
+        q, residual = part[..., :-1], part[..., -1:]
+        by_rows = q.shape[2] <= q.shape[3]
+        own, right = (q @ q.mT, residual) if by_rows else (q.mT @ q, q.mT @ residual)
+        probe = np.broadcast_to(np.cos(np.arange(right.shape[2]))[:, None], right.shape)
+        system = (1 + _NUDGE) * np.eye(right.shape[2]) - own
+        solved = np.linalg.solve(system, np.concatenate([right, probe], axis=3))
+        residual = solved[..., :1] if by_rows else residual + q @ solved[..., :1]
+        squares = (residual**2).sum(axis=(2, 3))
+        for subset, fold in np.argwhere((np.abs(solved[..., 1]) > _DOUBTFUL).any(axis=2)):
+            mask = np.isin(np.arange(stack.shape[1]), held_out[fold])
+            squares[subset, fold] = _held_out_squares(stack[subset], mask, lead)
+        error += squares @ weights
+    return error
 
 
 def _held_out_squares(rows: np.ndarray, held_out: np.ndarray, lead: int) -> float:
@@ -159,8 +189,8 @@ def _least_squares(factors: Factors, subset: int) -> tuple[np.ndarray, np.ndarra
 
 
 def _scores(data: SubsetData, factors: Factors) -> dict[str, np.ndarray]:
-    n_rows, width = len(data.y), factors.columns.shape[1]
-    dof, total = n_rows - data.fit_intercept, np.sum((data.y / data.noise) ** 2)
+    """The free energy lacks `null_constant`."""
+    n_rows, dof, total, width = data.n_rows, data.dof, data.total, factors.columns.shape[1]
     usable, rss = factors.full_rank & (width <= dof), factors.remainder.copy()
     for subset in np.flatnonzero(~factors.full_rank):
         rss[subset] = _least_squares(factors, int(subset))[2]
@@ -178,7 +208,7 @@ def _scores(data: SubsetData, factors: Factors) -> dict[str, np.ndarray]:
         twice = factors.remainder + (np.log1p(scaled) + along**2 / (1 + scaled)).sum(axis=1)
     return {
         "rss": rss,
-        "free_energy": null_constant(data) + 0.5 * twice,
+        "free_energy": 0.5 * twice,
         "cv_error": factors.cv_error,
         "bic": np.where(usable, misfit + width * np.log(n_rows), np.inf),
         "prior_scale": scale,
@@ -193,6 +223,7 @@ def score_subsets(data: SubsetData, subsets: Sequence[Any]) -> dict[str, np.ndar
         batch = _scores(data, factors)
         for name, values in scores.items():
             values[factors.positions] = batch[name]
+    scores["free_energy"] += null_constant(data)
     return scores
 
 
@@ -201,4 +232,5 @@ def refit(data: SubsetData, variables: Any) -> Refit:
     (factors,) = factorize(data, [variables], with_cv=True)
     coef, covariance, _, rank = _least_squares(factors, 0)
     scores = {name: float(values[0]) for name, values in _scores(data, factors).items()}
+    scores["free_energy"] += null_constant(data)
     return Refit(factors.columns[0], coef, covariance, rank=rank, **scores)
