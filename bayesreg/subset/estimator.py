@@ -14,6 +14,7 @@ from bayesreg.core import (
     check_seed,
     fit_method,
     float64,
+    one_blas_thread,
     predictor_frame,
     read_predictors,
     read_table,
@@ -210,6 +211,7 @@ class SubsetRegression(PosteriorMixin, SelectorMixin, Regressor):
         self.random_state = random_state
 
     @fit_method
+    @one_blas_thread()
     def fit(
         self, X: Any, y: Any, noise: Any = None, groups: Any = None, sample_weight: Any = None
     ) -> Self:

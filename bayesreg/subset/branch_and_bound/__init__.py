@@ -14,7 +14,7 @@ import jax
 import numpy as np
 from jaxtyping import Int
 
-from bayesreg.core import Progress, cancellation, inline_device, one_blas_thread, parallel_map
+from bayesreg.core import Progress, cancellation, inline_device, parallel_map
 from bayesreg.subset.branch_and_bound.incumbents import (
     Incumbents,
     Wanted,
@@ -50,7 +50,6 @@ class Frontier(NamedTuple):
     n_steps: int = 0
 
 
-@one_blas_thread()
 def search(job: Job, sizes: Sequence[int], most_nodes: float = math.inf) -> Findings:
     """Rank the subsets of ``sizes``. If ``most_nodes`` end it early, some sizes are not proven."""
     problem, wanted = bounded_problem(job.data), Wanted(list(sizes), job.n_best)

@@ -246,8 +246,10 @@ def sum_weights(
             weights = _half_power(origin / energies[k], dof, n_bits)
         else:
             weights = jnp.exp(jnp.maximum(origin - energies[k], UNDERFLOW))
-        by_prefix = total(weights.reshape(-1, weights.shape[-1]))
-        return _put(sums[0], k, weights.sum(axis=-1)), sums[1] + by_prefix
+        # Products with ones are faster than sums here, and stay on the task's thread.
+        by_pair = weights @ jnp.ones(weights.shape[-1])
+        by_prefix = jnp.ones(by_pair.size) @ weights.reshape(by_pair.size, -1)
+        return _put(sums[0], k, by_pair), sums[1] + by_prefix
 
     start = jnp.zeros_like(energies[..., 0]), jnp.zeros_like(energies[0, 0, 0])
     return jax.lax.fori_loop(0, n_blocks, step, start)

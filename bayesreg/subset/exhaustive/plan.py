@@ -223,8 +223,8 @@ def with_smaller_blocks(plan: Plan) -> Plan:
     """
     if plan.side not in (8, 16):
         return plan
-    n_lanes = min(plan.n_lanes, 512)
-    stack = 4 * plan.stack * plan.n_lanes // n_lanes
+    n_lanes = min(plan.n_lanes, 504)  # rows of 4,096 bytes would compete for the same cache lines
+    stack = 8 * plan.stack * plan.n_lanes // n_lanes
     return plan._replace(side=plan.side // 2, n_lanes=n_lanes, stack=stack)
 
 

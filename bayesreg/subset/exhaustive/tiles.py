@@ -4,7 +4,8 @@ import functools
 import math
 import threading
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from typing import Any
 
 import jax
 import numpy as np
@@ -36,7 +37,8 @@ _NO_WEIGHT = 70.0  # nats below the evidence so far: 1e-30, beyond the rounding 
 _latest = threading.local()
 
 
-class Tile(NamedTuple):
+@dataclass
+class Tile:
     """The scores of every union of a completion and a prefix; ``inf`` where that is no subset."""
 
     completions: Int[np.ndarray, "completions _"]
@@ -44,7 +46,14 @@ class Tile(NamedTuple):
     energies: dict[str, Float[np.ndarray, "completions prefixes"]]
     n_subsets: int
     swept: jax.Array | None = None  # the free energies as `sweep_pairs` left them on the device
-    antilogs: Mapping[str, LogScale] = {}  # the criteria whose `energies` are antilogs
+    antilogs: Mapping[str, LogScale] = field(default_factory=dict)  # of such `energies`
+    _least: dict[str, float] = field(default_factory=dict)
+
+    def least(self, criterion: str) -> float:
+        """Return the least entry of `energies`."""
+        if criterion not in self._least:
+            self._least[criterion] = self.energies[criterion].min(initial=np.inf)
+        return self._least[criterion]
 
     def score(self, stored: Any, criterion: str) -> Any:
         """Turn entries of `energies` into scores."""
@@ -283,9 +292,10 @@ class Tally:
             leaders = np.partition(energy.min(axis=0), self.n_best - 1)
             last = tile.score(leaders[self.n_best - 1], criterion)
             self.to_beat = min(self.to_beat, last + self.resolution)
-        hits = np.flatnonzero(energy <= tile.stored(self.to_beat, criterion))
-        if not len(hits):
+        to_beat = tile.stored(self.to_beat, criterion)
+        if not tile.least(criterion) <= to_beat:
             return
+        hits = np.flatnonzero(energy <= to_beat)
         values = np.rint(tile.at(hits, criterion) / self.resolution) * self.resolution
         if len(hits) > self.n_best:
             near = values <= np.partition(values, self.n_best - 1)[self.n_best - 1]
@@ -298,7 +308,7 @@ class Tally:
     def weigh(self, tile: Tile) -> None:
         """Add the tile to the evidence, to each variable's share of it, and to the sample."""
         energy = tile.energies["free_energy"]
-        least = tile.score(energy.min(initial=np.inf), "free_energy")
+        least = tile.score(tile.least("free_energy"), "free_energy")
         if not least < _NO_WEIGHT - self.log_evidence:
             return
         if least < self._origin:
