@@ -6,7 +6,7 @@ folders.
 
 from bayesreg.core.archive import read_archive, write_archive
 from bayesreg.core.base import Regressor, fit_method
-from bayesreg.core.cells import clean_labels, label_text, spelling
+from bayesreg.core.cells import clean_labels, find_labels, label_text, spelling
 from bayesreg.core.checks import (
     DataWarning,
     check_choice,
@@ -64,6 +64,7 @@ __all__ = [
     "declare_estimator",
     "declare_record",
     "fill_like",
+    "find_labels",
     "fit_method",
     "fit_scaling",
     "float64",

@@ -5,6 +5,7 @@ import decimal
 import numbers
 import re
 import unicodedata
+from collections.abc import Iterable
 from typing import Any, NoReturn
 
 import numpy as np
@@ -15,15 +16,18 @@ from bayesreg.core.checks import warn
 __all__ = [
     "check_not_id",
     "clean_labels",
+    "find_labels",
     "holds_labels",
     "is_blank",
     "label_text",
+    "misspelt",
     "read_numbers",
     "spelling",
 ]
 
 _DIGITS = r"[-+−–]?\s*(\d[\d\s.,'’]*|[.,]\d+)([eE][-+]?\d+)?"
 _BARE_NUMBER = re.compile(_DIGITS)
+_NUMBERED_LABEL = re.compile(r"'?([-+]?\d+)(?:[.,](\d*?)0*)?")
 # "1,5", "1 200", "<0.1", "(3.5)", "12 %", "$4", "5±1", and decimals with a unit: "1.5 mg".
 _DRESSED_NUMBER = re.compile(
     rf"['(<>≤≥~≈=$€£¥\s]*[-+]?[$€£¥]?{_DIGITS}(\s*(±|\+/-){_DIGITS})?[-)%‰*$€£¥\s]*"
@@ -49,6 +53,7 @@ _MARKUP = re.compile(
 _TYPOGRAPHY = str.maketrans("‘’“”‐–—−", "''\"\"----")
 _NUMBER_TYPES = (numbers.Real, decimal.Decimal, np.bool_)
 _TIME_TYPES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, pd.Period)
+_BY_NUMBER = "how a number is written"
 _FEWEST_ID_ROWS = 10
 _MANY_LEVELS = 50
 
@@ -103,7 +108,7 @@ def clean_labels(column: pd.Series, title: str) -> pd.Series:
     """Labels without differences that cannot be seen, and NaN for blanks.
 
     Labels that differ only in letter case, typography or the marks around them may be one or two,
-    and are an error.
+    and are an error. Two spellings of a number, such as "01" and 1, get a warning.
     """
     if column.dtype.kind in "biuf":
         return column
@@ -114,10 +119,68 @@ def clean_labels(column: pd.Series, title: str) -> pd.Series:
         # A spreadsheet may hold the same id as a number in one cell and as text in another.
         numbered = {label_text(cell): cell for cell in cells if isinstance(cell, _NUMBER_TYPES)}
         tidy = {text: numbered.get(label, label) for text, label in tidy.items()}
+        _warn_of_numbers([*numbered.values(), *tidy.values()], title)
     if all(text and text == label for text, label in tidy.items()) and not _has_spaces(column):
         return column
     clean = {text: label for text, label in tidy.items() if label != ""}
     return column.astype(object).map(lambda v: clean.get(v, np.nan) if isinstance(v, str) else v)
+
+
+def find_labels(labels: pd.Index, known: pd.Index, title: str) -> np.ndarray:
+    """Where each label is among those that a fit saw, or -1. A known one misspelt is an error.
+
+    Two texts for one number, such as "1.1" and "1.10", may be two labels, and get a warning.
+    """
+    found = known.get_indexer(labels)
+    twins = misspelt(labels[found < 0].dropna().unique().tolist(), known)
+    refused = [(a, b) for a, b in twins if _difference(a, b) != _BY_NUMBER]
+    for label, twin in (refused or twins)[:1]:
+        message = (
+            f"{title} has the label {label!r}, but the fit saw {twin!r}, which differs only in "
+            f"{_difference(label, twin)}. Give labels the same type and spelling as in the fit: "
+            "read_csv(..., dtype=str) keeps leading zeros."
+        )
+        if refused:
+            raise ValueError(message)
+        warn(f"{message} It is taken for a new label.")
+    return found
+
+
+def misspelt(unseen: list[Any], known: Iterable[Any]) -> list[tuple[Any, Any]]:
+    """The `unseen` labels that are a known one but for their type or spelling, each with it."""
+    twins = {_gist(label): label for label in known} if unseen else {}
+    return [(label, twins[gist]) for label in unseen if (gist := _gist(label)) in twins]
+
+
+def _gist(label: Any) -> str:
+    """What is left of a label without its type, `spelling`, marks, and the zeros of a number."""
+    text = _without_marks(label_text(label))
+    if number := _NUMBERED_LABEL.fullmatch(text):
+        return f"{decimal.Decimal(number[1])}.{number[2] or ''}"
+    return text
+
+
+def _difference(label: Any, twin: Any) -> str:
+    if not (isinstance(label, str) and isinstance(twin, str)):
+        return "type" if label_text(label) == label_text(twin) else f"type and {_BY_NUMBER}"
+    if label.casefold() == twin.casefold():
+        return "letter case"
+    if spelling(label) == spelling(twin):
+        return "typography"
+    return "punctuation or markup" if _without_marks(label) == _without_marks(twin) else _BY_NUMBER
+
+
+def _warn_of_numbers(labels: list[Any], title: str) -> None:
+    seen: dict[str, Any] = {}
+    for label in labels:
+        numeric = _NUMBERED_LABEL.fullmatch(label_text(label))
+        if numeric and (first := seen.setdefault(_gist(label), label)) != label:
+            warn(
+                f"{title} has labels that differ only in {_BY_NUMBER}: {first!r} and {label!r}. "
+                "They are taken for two. Unify them with .replace(), or, if they are distinct, "
+                "convert the column with .astype('category')."
+            )
+            return
 
 
 def spelling(text: str) -> str:
@@ -144,11 +207,9 @@ def _refuse_twins(column: pd.Series, title: str, tidy: dict[str, Any]) -> None:
     for text, label in tidy.items():
         if (first := seen.setdefault(_without_marks(label), label)) != label:
             by_case = first.casefold() == label.casefold()
-            other = "typography" if spelling(first) == spelling(label) else "punctuation or markup"
             raise ValueError(
-                f"{title} has labels that differ only in "
-                f"{'letter case' if by_case else other}: {first!r} and, in row "
-                f"{_row_of(column, text)!r}, {label!r}. Unify them with "
+                f"{title} has labels that differ only in {_difference(first, label)}: {first!r} "
+                f"and, in row {_row_of(column, text)!r}, {label!r}. Unify them with "
                 f"{'.str.lower()' if by_case else '.replace()'}, or, if they are distinct, convert "
                 "the column with .astype('category')."
             )

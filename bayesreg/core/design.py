@@ -5,7 +5,14 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayesreg.core.cells import check_not_id, clean_labels, holds_labels, label_text, read_numbers
+from bayesreg.core.cells import (
+    check_not_id,
+    clean_labels,
+    holds_labels,
+    label_text,
+    misspelt,
+    read_numbers,
+)
 from bayesreg.core.checks import listed
 from bayesreg.core.frames import Frame, numeric_matrix
 from bayesreg.core.memory import require_memory
@@ -125,9 +132,11 @@ def _encode_variable(design: Design, j: int, frame: Frame, empty: np.ndarray) ->
     text = _level_text(clean_labels(column, title))
     codes = pd.Index(levels, dtype=object).get_indexer(text)
     if (unseen := (codes < 0) & ~empty).any():
+        new = pd.unique(text[unseen]).tolist()
+        hints = [f" {a!r} is another spelling of {b!r}." for a, b in misspelt(new, levels)]
         raise ValueError(
-            f"{title} has levels that the fit did not see: {listed(pd.unique(text[unseen]))}, "
-            f"first in row {column.index[unseen].tolist()[0]!r}. It knows {listed(levels)}."
+            f"{title} has levels that the fit did not see: {listed(new)}, first in row "
+            f"{column.index[unseen].tolist()[0]!r}. It knows {listed(levels)}.{''.join(hints[:1])}"
         )
     kept = [levels.index(level) for _, level in design.columns_of(j)]
     return np.where(codes[:, None] < 0, np.nan, codes[:, None] == kept)

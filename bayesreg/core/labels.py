@@ -12,6 +12,7 @@ from bayesreg.core.sheets import warn_of_thousands
 from bayesreg.core.tables import (
     empty_rows,
     predictor_frame,
+    read_weights,
     refuse_gaps,
     require_rows,
     training_responses,
@@ -32,15 +33,24 @@ class LabelTable(NamedTuple):
     index: pd.Index  # type: ignore[assignment]
     input_index: pd.Index | None
     covariates: np.ndarray | None  # coded by the estimator's `design_`, or None if X has none
+    weights: np.ndarray | None = None
+    weighed: np.ndarray | None = None
 
 
-def read_label_table(estimator: Any, X: Any, Y: Any, *, reset: bool = True) -> LabelTable:
-    """Check the data of a fit. A row with a response must have all its labels."""
+def read_label_table(
+    estimator: Any, X: Any, Y: Any, *, reset: bool = True, sample_weight: Any = None
+) -> LabelTable:
+    """Check the data of a fit. A row with a response and a weight must have all its labels."""
     frame = predictor_frame(estimator, X, reset=reset)
     values, input_index = training_responses(estimator, Y, frame, reset, multi_output=True)
-    rows = np.flatnonzero(~np.isnan(values).all(axis=1))
+    answered = ~np.isnan(values).all(axis=1)
+    rows, weighed = np.flatnonzero(answered), None
+    index = frame.data.index if input_index is None else input_index
+    if (weights := read_weights(sample_weight, answered, index, input_index)) is not None:
+        weighed = weights[rows] > 0
+        rows, weights = rows[weighed], weights[weights > 0]
     require_rows(len(rows), 2 if reset else 0)
-    index = (frame.data.index if input_index is None else input_index)[rows]
+    index = index[rows]
     labels = tuple(_plain(column[rows]) for column in _label_columns(frame))
     for column in labels:
         if (missing := column.isna()).any():
@@ -50,8 +60,10 @@ def read_label_table(estimator: Any, X: Any, Y: Any, *, reset: bool = True) -> L
                 "drop those rows."
             )
     rated = frame._replace(data=frame.data.iloc[rows].set_axis(index))
-    covariates = _covariates(estimator, rated, np.zeros(len(rows), bool), reset)
-    return LabelTable(labels, values[rows], rows, len(values), index, input_index, covariates)
+    covariates = _covariates(estimator, rated, np.zeros(len(rows), bool), reset, weights)
+    return LabelTable(
+        labels, values[rows], rows, len(values), index, input_index, covariates, weights, weighed
+    )
 
 
 def read_labels(estimator: Any, X: Any) -> tuple[tuple[pd.Index, ...], np.ndarray | None]:
@@ -61,13 +73,17 @@ def read_labels(estimator: Any, X: Any) -> tuple[tuple[pd.Index, ...], np.ndarra
     return labels, _covariates(estimator, frame, empty_rows(frame), reset=False)
 
 
-def _covariates(estimator: Any, frame: Frame, empty: np.ndarray, reset: bool) -> np.ndarray | None:
+def _covariates(
+    estimator: Any, frame: Frame, empty: np.ndarray, reset: bool, weights: Any = None
+) -> np.ndarray | None:
     """The columns after the labels, coded as predictors are. Only `empty` rows may have gaps."""
     if len(frame.names) <= _N_LABELS:
         return None
     frame = frame._replace(data=frame.data.iloc[:, _N_LABELS:])
     if reset:
-        estimator.design_ = learn_design(frame, ~empty, ~empty, coding="reference", mark_gaps=False)
+        estimator.design_ = learn_design(
+            frame, ~empty, ~empty, coding="reference", mark_gaps=False, weights=weights
+        )
     matrix = encode(estimator.design_, frame, empty)
     refuse_gaps(estimator, matrix[~empty], "")
     if reset and frame.named:

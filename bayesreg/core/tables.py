@@ -138,11 +138,14 @@ def read_weights(
         )
     if not given.any():
         raise ValueError("sample_weight is zero in every row that the fit could use.")
-    if given[given > 0].mean() < 1 - 1e-9:
-        raise ValueError(
-            f"sample_weight counts rows, and these weights make {np.count_nonzero(given)} rows "
-            f"count as only {given.sum():.3g}. For relative weights, divide them by their mean."
+    if 3 * given.sum() < (n_rows := np.count_nonzero(given)) or given.sum() < 2 <= n_rows:
+        message = (
+            f"sample_weight counts rows, and these weights make {n_rows} rows count as only "
+            f"{given.sum():.3g}. For relative weights, divide them by their mean."
         )
+        if given.sum() < 2:
+            raise ValueError(message)
+        warn(message)
     weights = np.zeros(len(needed))
     weights[rows] = given
     return None if (given == 1).all() else weights
