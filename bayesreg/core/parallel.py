@@ -12,6 +12,7 @@ from typing import TypeVar
 
 import jax
 import joblib
+from joblib.parallel import MultiprocessingBackend, ThreadingBackend, get_active_backend
 from threadpoolctl import ThreadpoolController
 
 from bayesreg.core.progress import Progress, cancellation
@@ -33,14 +34,17 @@ def parallel_imap(
     *,
     n_jobs: int | None = None,
     progress: Progress | None = None,
+    local: bool = False,
 ) -> Generator[R, None, None]:
     """Yield `function(item)` for each item, in order, each computed in float64.
 
     `n_jobs=None` takes the number from `joblib.parallel_config`, or else all cores. A map inside
-    a task of another map runs serially.
+    a task of another map runs serially. A `local` one, too brief to send away, takes threads.
     """
     nested = cancellation.get() is not None
-    results = (function(item) for item in items) if nested else _in_pool(function, items, n_jobs)
+    results = (
+        (function(item) for item in items) if nested else _in_pool(function, items, n_jobs, local)
+    )
     with contextlib.closing(results):
         for result in results:
             if progress is not None:
@@ -49,18 +53,18 @@ def parallel_imap(
 
 
 def _in_pool(
-    function: Callable[[T], R], items: Iterable[T], n_jobs: int | None
+    function: Callable[[T], R], items: Iterable[T], n_jobs: int | None, local: bool
 ) -> Generator[R, None, None]:
-    backend, _ = joblib.parallel.get_active_backend(prefer="threads")
-    n_jobs = n_jobs or joblib.parallel.get_active_backend()[1] or -1
+    backend, _ = get_active_backend(prefer="threads")
+    n_jobs = n_jobs or get_active_backend()[1] or -1
     key = uuid.uuid4().hex
     stop = _stop_events[key] = threading.Event()
     tasks = (functools.partial(_run_task, function, item, key) for item in items)
-    if isinstance(backend, joblib.parallel.ThreadingBackend):
-        results = _on_threads(tasks, backend.effective_n_jobs(n_jobs))
+    if local or isinstance(backend, ThreadingBackend):
+        results = _on_threads(tasks, ThreadingBackend().effective_n_jobs(n_jobs))
     else:
         # That backend returns nothing until all is done, and forks, after which JAX may hang.
-        instead = "loky" if isinstance(backend, joblib.parallel.MultiprocessingBackend) else None
+        instead = "loky" if isinstance(backend, MultiprocessingBackend) else None
         pool = joblib.Parallel(n_jobs, instead, return_as="generator", batch_size=1)
         results = pool(joblib.delayed(task)() for task in tasks)
     try:

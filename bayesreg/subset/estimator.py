@@ -280,6 +280,7 @@ class SubsetRegression(PosteriorMixin, SelectorMixin, Regressor):
             model_prior=request.model_prior,
             n_best=request.n_best,
             probabilities=request.probabilities,
+            n_jobs=self.n_jobs,
         )
         self.ranking_ = ranking.table
         leaders = ranking.table.drop_duplicates("size").set_index("size")

@@ -54,11 +54,17 @@ class Ranking(NamedTuple):
     inclusion_probability: Any  # an array, or None
 
 
-def score_table(data: SubsetData, subsets: Sequence[Any], names: Sequence[str]) -> pd.DataFrame:
+def score_table(
+    data: SubsetData, subsets: Sequence[Any], names: Sequence[str], n_jobs: int | None = 1
+) -> pd.DataFrame:
     """Return a row for each subset: its size, its variables' names and its accurate scores."""
-    variables = pd.Series([tuple(names[j] for j in subset) for subset in subsets], dtype=object)
+    variables = pd.Series(
+        [tuple(map(names.__getitem__, subset)) for subset in subsets], dtype=object
+    )
     sizes = np.array([len(subset) for subset in subsets], dtype=int)
-    return pd.DataFrame({"size": sizes, "variables": variables, **score_subsets(data, subsets)})
+    return pd.DataFrame(
+        {"size": sizes, "variables": variables, **score_subsets(data, subsets, n_jobs)}
+    )
 
 
 def size_probabilities(
@@ -86,10 +92,11 @@ def rank(
     model_prior: str,
     n_best: int,
     probabilities: bool,
+    n_jobs: int | None = 1,
 ) -> Ranking:
     """Refit the subsets that the search kept, order them, and choose one."""
     subsets = [tuple(subset) for result in results.values() for subset in result.best.tolist()]
-    table, tie = score_table(data, subsets, names), resolution(data)
+    table, tie = score_table(data, subsets, names, n_jobs), resolution(data)
     if data.criterion != "cv":
         tie = min(tie, 1e-6)  # the refit resolves more than the search does
     column = {"cv": "cv_error"}.get(data.criterion, data.criterion)
@@ -108,9 +115,8 @@ def rank(
     if data.prior == "flat" and data.criterion == "free_energy":
         values = table["bic"].to_numpy()
     elif data.criterion == "free_energy":
-        values = values - np.array(
-            [log_model_prior(data, size, model_prior) for size in sizes.tolist()]
-        )
+        log_prior = [log_model_prior(data, size, model_prior) for size in results]
+        values = values - np.repeat(log_prior, [len(result.best) for result in results.values()])
     leaders = np.array([own[0] for own in rows.values()])
     chosen = subsets[leaders[np.argmax(values[leaders] <= values[leaders].min() + tie)]]
     table["search"] = [results[size].search for size in sizes]

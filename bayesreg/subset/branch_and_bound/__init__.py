@@ -7,7 +7,7 @@ open. The dealing depends on the nodes alone, so the result is the same on any n
 
 import math
 from collections.abc import Sequence
-from functools import partial
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import jax
@@ -93,6 +93,7 @@ def _advance(
 ) -> Frontier:
     """Walk on for a task's steps, or until ``enough_nodes`` are open to share out."""
     nodes, incumbents, n_steps = frontier
+    tree_without = lru_cache(1)(lambda absent: make_tree(problem, np.array(absent)))
     while 0 < len(nodes) < enough_nodes and n_steps < _TASK_STEPS:
         if (stop := cancellation.get()) is not None and stop.is_set():
             raise KeyboardInterrupt
@@ -102,7 +103,7 @@ def _advance(
         starts = np.resize(nodes[same_tree], (_QUEUE, len(absent)))
         fewest = _FEWEST_STEPS + int((starts[0] > PENDING).sum())
         most = max(_TASK_STEPS - n_steps, fewest) if math.isinf(enough_nodes) else fewest
-        arguments = make_tree(problem, absent), limits, starts, len(same_tree), fewest, most
+        arguments = tree_without(tuple(absent)), limits, starts, len(same_tree), fewest, most
         state = jax.device_get(walk(*jax.device_put(arguments, inline_device())))
         opened = state.stacks[np.arange(len(absent)) < state.height[:, None]]
         opened[(opened != FREE) & (opened < ABSENT)] += PENDING

@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float
 from bayesreg.core import padded_size
 from bayesreg.subset.branch_and_bound.kernel import ABSENT, FREE, Limits, Tree
 from bayesreg.subset.branch_and_bound.problem import BoundedProblem
+from bayesreg.subset.search import distinct
 
 __all__ = ["Incumbents", "Wanted", "beam_search", "from_hits", "limits_of", "merge"]
 
@@ -50,19 +51,18 @@ def from_hits(problem: BoundedProblem, records: np.ndarray, limits: Limits) -> I
 def merge(parts: Sequence[Incumbents], wanted: Wanted) -> Incumbents:
     """The best of each wanted size, each once. Ties go to the earlier columns."""
     members, key = (np.concatenate(part) for part in zip(*parts, strict=True))
-    distinct = _distinct(members)
-    sizes = members.sum(axis=1)[distinct]
-    order = np.lexsort((key[distinct], sizes))
+    first = _distinct(members)
+    sizes = members.sum(axis=1)[first]
+    order = np.lexsort((key[first], sizes))
     sizes = sizes[order]
     place = np.arange(len(sizes)) - np.searchsorted(sizes, sizes)
-    best = distinct[order[(place < wanted.n_best + _NEAR_TIES) & np.isin(sizes, wanted.sizes)]]
+    best = first[order[(place < wanted.n_best + _NEAR_TIES) & np.isin(sizes, wanted.sizes)]]
     return Incumbents(members[best], key[best])
 
 
 def _distinct(members: np.ndarray) -> np.ndarray:
     """The position of each distinct row, in the order of their earliest differing member."""
-    packed = np.ascontiguousarray(np.packbits(~members, axis=1))
-    return np.unique(packed.view(f"V{packed.shape[1]}").ravel(), return_index=True)[1]
+    return distinct(np.packbits(~members, axis=1))[0]
 
 
 def limits_of(problem: BoundedProblem, incumbents: Incumbents, wanted: Wanted) -> Limits:

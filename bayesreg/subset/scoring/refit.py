@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from bayesreg.core import one_blas_thread
+from bayesreg.core import one_blas_thread, parallel_imap
 from bayesreg.subset.scoring.criteria import EXACT_FIT
 from bayesreg.subset.scoring.prior_scale import best_variance
 from bayesreg.subset.scoring.problem import RANK_TOLERANCE, SubsetData, null_constant
@@ -20,6 +20,7 @@ __all__ = ["SCORES", "Factors", "Refit", "factorize", "refit", "score_subsets", 
 
 SCORES = ("rss", "free_energy", "cv_error", "bic")
 _BATCH_CELLS = 2**17
+_WORTH_THREADS = 200  # subsets
 _NUDGE = 2.0**-44  # keeps a fold's system from being exactly singular
 _DOUBTFUL = 1e4  # a system that magnifies this much is not relied on
 
@@ -65,7 +66,7 @@ def _compress(rows: np.ndarray, folds: np.ndarray) -> tuple[np.ndarray, np.ndarr
 
 
 def factorize(
-    data: SubsetData, subsets: Sequence[Any], *, with_cv: bool = False
+    data: SubsetData, subsets: Sequence[Any], *, with_cv: bool = False, n_jobs: int | None = 1
 ) -> Iterator[Factors]:
     """Yield the factors of all ``subsets``, in batches."""
     groups = list(_by_width(data, subsets))
@@ -77,25 +78,33 @@ def factorize(
     vectors = np.zeros((rows.shape[1], max(len(rows) + 1, widest + 2)))
     vectors[:, : len(rows)] = rows.T
     blocks = _fold_blocks(folds, rows[:, 0])
-    for matching, columns in groups:
+
+    def factor(batch: tuple[np.ndarray, np.ndarray]) -> Factors:
+        positions, own = batch
+        index = np.zeros((len(own), lead + own.shape[1] + 1), int)
+        index[:, lead:-1], index[:, -1] = np.searchsorted(used, own) + 1, -1
+        stack = vectors[index].mT
+        parts: Any = np.linalg.qr(stack, "reduced" if blocks else "r")
+        basis, triangle = parts if blocks else (None, parts)
+        inner = triangle[:, lead:-1, lead:-1]
+        pivots = np.diagonal(inner, axis1=1, axis2=2) ** 2
+        full_rank = (pivots > RANK_TOLERANCE * (inner**2).sum(axis=1)).all(axis=1)
+        cv_error = np.full(len(own), np.inf)
+        if basis is not None:
+            basis[..., -1] *= triangle[:, -1:, -1]
+            basis[:, len(rows) :] = basis[~full_rank] = 0
+            cv_error[full_rank] = _cv_error(basis, stack, blocks, lead)[full_rank]
+        projection, remainder = triangle[:, lead:-1, -1], triangle[:, -1, -1] ** 2
+        return Factors(positions, own, inner, projection, remainder, full_rank, cv_error)
+
+    batches: list[tuple[np.ndarray, np.ndarray]] = []
+    for positions, columns in groups:
         step = max(1, _BATCH_CELLS // (vectors.shape[1] * (columns.shape[1] + 2)))
-        for start in range(0, len(matching), step):
-            positions, own = matching[start : start + step], columns[start : start + step]
-            index = np.zeros((len(own), lead + own.shape[1] + 1), int)
-            index[:, lead:-1], index[:, -1] = np.searchsorted(used, own) + 1, -1
-            stack = vectors[index].mT
-            parts: Any = np.linalg.qr(stack, "reduced" if blocks else "r")
-            basis, triangle = parts if blocks else (None, parts)
-            inner = triangle[:, lead:-1, lead:-1]
-            pivots = np.diagonal(inner, axis1=1, axis2=2) ** 2
-            full_rank = (pivots > RANK_TOLERANCE * (inner**2).sum(axis=1)).all(axis=1)
-            cv_error = np.full(len(own), np.inf)
-            if basis is not None:
-                basis[..., -1] *= triangle[:, -1:, -1]
-                basis[:, len(rows) :] = basis[~full_rank] = 0
-                cv_error[full_rank] = _cv_error(basis, stack, blocks, lead)[full_rank]
-            projection, remainder = triangle[:, lead:-1, -1], triangle[:, -1, -1] ** 2
-            yield Factors(positions, own, inner, projection, remainder, full_rank, cv_error)
+        cuts = range(step, len(positions), step)
+        batches += zip(np.split(positions, cuts), np.split(columns, cuts), strict=True)
+    if n_jobs == 1 or len(subsets) < _WORTH_THREADS:
+        return map(factor, batches)
+    return parallel_imap(factor, batches, n_jobs=n_jobs, local=True)
 
 
 def _by_width(data: SubsetData, subsets: Sequence[Any]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -216,10 +225,12 @@ def _scores(data: SubsetData, factors: Factors) -> dict[str, np.ndarray]:
 
 
 @one_blas_thread()
-def score_subsets(data: SubsetData, subsets: Sequence[Any]) -> dict[str, np.ndarray]:
+def score_subsets(
+    data: SubsetData, subsets: Sequence[Any], n_jobs: int | None = 1
+) -> dict[str, np.ndarray]:
     """Return each of `SCORES` for subsets of any sizes."""
     scores = {name: np.empty(len(subsets)) for name in SCORES}
-    for factors in factorize(data, subsets, with_cv=True):
+    for factors in factorize(data, subsets, with_cv=True, n_jobs=n_jobs):
         batch = _scores(data, factors)
         for name, values in scores.items():
             values[factors.positions] = batch[name]
