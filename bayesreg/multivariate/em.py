@@ -20,7 +20,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, Shaped
 
 from bayesreg.core import Progress, padded_size, quick_jit, run_in_slices
 from bayesreg.multivariate import likelihood
@@ -58,10 +58,24 @@ class Penalty(NamedTuple):
 
 
 class StandardData(NamedTuple):
-    """Standardised predictors and responses, NaN where a response is missing."""
+    """Standardised predictors and responses, NaN where missing, and how often each row counts."""
 
     X: np.ndarray
     Y: np.ndarray
+    weights: np.ndarray
+
+    @property
+    def counts(self) -> np.ndarray:
+        """How many values each response has."""
+        return self.weights @ ~np.isnan(self.Y)
+
+    def take(self, rows: np.ndarray) -> "StandardData":
+        """Return some of the rows."""
+        return StandardData(*(part[rows] for part in self))
+
+    def total(self, cells: np.ndarray) -> np.ndarray:
+        """Sum each column over the rows, skipping NaN."""
+        return np.nansum(self.weights[:, None] * cells, axis=0)
 
 
 class EMFit(NamedTuple):
@@ -112,14 +126,14 @@ class EMState(NamedTuple):
 def make_problem(
     X: Float[Array, "rows predictors"],
     Y: Float[Array, "rows responses"],
-    included: Bool[Array, " rows"],
+    counts: Shaped[Array, " rows"],
     width: int | None = None,
 ) -> EMProblem:
-    """Prepare the included rows that have a response. ``X`` should be roughly centred."""
+    """Prepare the rows that count and have a response. ``X`` should be roughly centred."""
     pattern = likelihood.find_pattern(~jnp.isnan(Y.T), width)
-    used = included & pattern.observed.any(axis=0)
-    weights = used.astype(X.dtype) / jnp.maximum(used.sum(), 1)
-    X = jnp.where(used[:, None], X, 0)
+    counts = jnp.where(pattern.observed.any(axis=0), counts.astype(X.dtype), 0)
+    weights = counts / jnp.where(counts.any(), counts.sum(), 1)
+    X = jnp.where(counts[:, None] > 0, X, 0)
     cells = pattern.observed * weights
     share = cells.sum(axis=1, keepdims=True)
     cells = cells / jnp.where(share > 0, share, 1)
@@ -330,7 +344,7 @@ def prepare(data: StandardData, included: np.ndarray) -> EMProblem:
     return _make_problem(
         np.pad(data.X, ((0, n), (0, p))),
         np.pad(data.Y, ((0, n), (0, 0)), constant_values=np.nan),
-        np.pad(included, (0, n)),
+        np.pad(included * data.weights, (0, n)),
         width=block_width(data.Y),
     )
 

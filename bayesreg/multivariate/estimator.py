@@ -165,7 +165,7 @@ class SparseMultivariateRegression(PosteriorMixin, core.Regressor):
         return tags
 
     @core.fit_method
-    def fit(self, X: Any, y: Any, groups: Any = None) -> Self:
+    def fit(self, X: Any, y: Any, groups: Any = None, sample_weight: Any = None) -> Self:
         """Choose the penalties and fit the model.
 
         Parameters
@@ -176,6 +176,9 @@ class SparseMultivariateRegression(PosteriorMixin, core.Regressor):
             NaN where unmeasured.
         groups : array of shape (rows,), optional
             Rows of one group, such as one publication or batch, are held out together.
+        sample_weight : array of shape (rows,), optional
+            How many times each row counts: 2 is the row twice, and 0 leaves it out. A row is held
+            out with its whole weight. ``nonlinear=True`` takes only 0 and 1.
 
         Returns
         -------
@@ -183,16 +186,22 @@ class SparseMultivariateRegression(PosteriorMixin, core.Regressor):
             The fitted estimator.
         """
         core.check_choice("missing_predictors", self.missing_predictors, ("error", "indicator"))
-        table = self._read(X, y, reset=True)
+        table = self._read(X, y, reset=True, sample_weight=sample_weight)
         names = self.responses_.names
         self.log_responses_ = logged_responses(self.response_transform, names)
         Y = to_log(table.y, self.log_responses_, names, table.index)
-        units = self._units_ = Units(core.fit_scaling(table.X), core.fit_scaling(Y))
+        weights = np.ones(len(Y)) if table.weights is None else table.weights
+        units = self._units_ = Units(*(core.fit_scaling(part, weights) for part in (table.X, Y)))
         plan = arguments.make_plan(self, units)
+        if plan.nonlinear and (weights != 1).any():
+            raise ValueError(
+                "nonlinear=True takes no sample_weight but 0 and 1: a Gaussian process would take "
+                "a repeated row for proof that there is no noise. Fit with nonlinear=False."
+            )
         groups = core.read_row_values(groups, "groups", table, numeric=False)
         seed = core.check_seed(self.random_state)
-        folds = core.make_folds(self.cv, len(Y), groups, seed)
-        data = em.StandardData(units.x.apply(table.X), units.y.apply(Y))
+        folds = core.make_folds(self.cv, len(Y), groups, seed, table.weighed)
+        data = em.StandardData(units.x.apply(table.X), units.y.apply(Y), weights)
         n_candidates = 12 if plan.grid is None else len(plan.grid.precision_penalty)
         n_at_once = joblib.effective_n_jobs(self.n_jobs or -1)
         core.require_memory(
@@ -201,17 +210,16 @@ class SparseMultivariateRegression(PosteriorMixin, core.Regressor):
             f"fitting {len(names):,} responses to {len(Y):,} rows of {table.X.shape[1]:,} columns",
             "fit fewer responses or rows, or set n_jobs=1",
         )
-        observed = (~np.isnan(Y)).astype(float)
-        self._pair_counts_, self._n_rows_ = (observed.T @ observed).astype(int), table.n_input
+        self._pair_counts_, self._n_rows_ = summary.count_rows(data, table.n_input, sample_weight)
         self._warn_about_data(table.X)
         codes = None if groups is None else pd.factorize(groups)[0]
         outcome = fitting.fit_table(
             data, folds, codes, plan, seed=seed, n_jobs=self.n_jobs, progress=self.progress
         )
-        self._keep(outcome, share=observed.mean(axis=0))
+        self._keep(outcome, share=data.counts / weights.sum())
         return self
 
-    def _read(self, X: Any, y: Any, *, reset: bool) -> core.Table:
+    def _read(self, X: Any, y: Any, *, reset: bool, sample_weight: Any = None) -> core.Table:
         return core.read_table(
             self,
             X,
@@ -220,6 +228,7 @@ class SparseMultivariateRegression(PosteriorMixin, core.Regressor):
             multi_output=True,
             missing_predictors=self.missing_predictors,
             advice="or pass missing_predictors='indicator'",
+            sample_weight=sample_weight,
         )
 
     def _keep(self, outcome: fitting.Outcome, share: np.ndarray) -> None:
@@ -431,9 +440,13 @@ class SparseMultivariateRegression(PosteriorMixin, core.Regressor):
         check_is_fitted(self)
         return summary.dependency_table(self)
 
-    def _target(self, X: Any, y: Any, prior: Any, groups: Any = None) -> Target:
+    def _target(
+        self, X: Any, y: Any, prior: Any, groups: Any = None, sample_weight: Any = None
+    ) -> Target:
         from bayesreg.multivariate.posterior import make_target
 
+        if sample_weight is not None:
+            raise ValueError("The multivariate posterior takes no sample_weight: repeat the rows.")
         if self._nonlinear_ is not None and self._nonlinear_.share.any():
             curved = np.array(self.responses_.names)[self._nonlinear_.share > 0]
             raise ValueError(

@@ -66,7 +66,7 @@ def _walk(
 ) -> list[tuple[np.ndarray, Params]]:
     """Fit one fold along a path. With no mean to fit, score cells given the rest of their row."""
     held_out, params, family, path = job
-    problem, test = em.prepare(data, ~held_out), StandardData(data.X[held_out], data.Y[held_out])
+    problem, test = em.prepare(data, ~held_out), data.take(held_out)
     results = []
     for candidate in path:
         params = em.run_em(
@@ -80,7 +80,7 @@ def _walk(
         errors = em.residuals(params, test)
         if not fit_mean:
             errors -= leave_one_out(errors, np.linalg.inv(params.precision))[0]
-        results.append((np.nansum(errors**2, axis=0), params))
+        results.append((test.total(errors**2), params))
     return results
 
 
@@ -90,7 +90,7 @@ def _held_out_residuals(
     held_out, start, penalty = job
     problem = em.prepare(data, ~held_out)
     fit = em.run_em(problem, start, penalty, tol=tol, max_iter=3 * _FOLD_ITERATIONS)
-    return em.residuals(fit.params, StandardData(data.X[held_out], data.Y[held_out]))
+    return em.residuals(fit.params, data.take(held_out))
 
 
 class PenaltySearch:
@@ -111,7 +111,7 @@ class PenaltySearch:
         self.data, self.folds, self.family, self.starts = data, folds, family, starts
         self.fit_mean, self.n_jobs, self.progress = fit_mean, n_jobs, progress
         self.trials: dict[Candidate, Trial] = {}
-        self._baseline_squares = baseline * (folds.sum(axis=0) @ ~np.isnan(data.Y))
+        self._baseline_squares = baseline * sum(data.take(held_out).counts for held_out in folds)
 
     @property
     def best(self) -> Candidate:
@@ -255,8 +255,10 @@ def _choose(search: PenaltySearch, plan: Plan) -> None:
         search.tune_coef(ratio=1.2, most_steps=5)
 
 
-def _mean_square(errors: np.ndarray) -> np.ndarray:
-    return np.maximum(np.nanmean(errors**2, axis=0), pilot.SMALLEST_VARIANCE)
+def _mean_square(data: StandardData, errors: np.ndarray) -> np.ndarray:
+    return np.maximum(
+        data.total(errors**2) / data.total(~np.isnan(errors)), pilot.SMALLEST_VARIANCE
+    )
 
 
 def _held_out_errors(search: PenaltySearch, training: np.ndarray, tol: float) -> np.ndarray:
@@ -264,7 +266,7 @@ def _held_out_errors(search: PenaltySearch, training: np.ndarray, tol: float) ->
     errors = search.held_out_residuals(tol)
     sample = np.where(np.isnan(errors).all(axis=0), training, errors)
     # Rows that no fold holds out lend their training residuals, stretched to match the others.
-    stretch = np.sqrt(_mean_square(sample) / _mean_square(training))
+    stretch = np.sqrt(_mean_square(search.data, sample) / _mean_square(search.data, training))
     return np.where(np.isnan(errors), training * stretch, errors)
 
 
@@ -272,11 +274,11 @@ def _covariance_search(
     search: PenaltySearch, errors: np.ndarray, lasso_error: np.ndarray
 ) -> PenaltySearch:
     """Set up a search for the covariance of the errors that the model makes on new rows."""
-    data, folds, variance = search.data, search.folds, _mean_square(errors)
-    (n, p), q = data.X.shape, data.Y.shape[1]
+    data, folds, variance = search.data, search.folds, _mean_square(search.data, errors)
+    n, p, q = data.weights.sum(), data.X.shape[1], data.Y.shape[1]
     n_fits = len(folds) + 1
     return PenaltySearch(
-        StandardData(data.X, errors),
+        data._replace(Y=errors),
         folds,
         Family(np.zeros((n_fits, q, p)), np.sqrt(np.outer(variance, variance)), variance / (4 * n)),
         [Params(np.zeros(q), np.zeros((q, p)), np.diag(1 / variance))] * n_fits,
@@ -315,7 +317,7 @@ def _curvature(data: StandardData, coef: np.ndarray, groups: np.ndarray | None) 
     for y, own in zip(data.Y.T, coef, strict=True):
         rows = ~np.isnan(y)
         labels = None if groups is None else groups[rows]
-        values.append(curvature_p_value(StandardData(data.X[rows], y[rows]), own, labels))
+        values.append(curvature_p_value(data._replace(Y=y).take(rows), own, labels))
     return np.array(values)
 
 
@@ -375,9 +377,11 @@ def fit_table(
             second.descend_precision(_COVARIANCE_PATH.tolist(), n_first=7 if q > 1 else 1)
             refit = _fit_all_rows(second, second.best, plan)
             params = params._replace(precision=refit.params.precision)
-        bars = fit_error_bars(data.X, errors, params, folds if plan.refit_covariance else None)
+        bars = fit_error_bars(
+            data._replace(Y=errors), params, folds if plan.refit_covariance else None
+        )
         if curves is not None:
-            curve_errors[0] = np.where(curves.share > 0, _mean_square(errors), np.nan)
+            curve_errors[0] = np.where(curves.share > 0, _mean_square(data, errors), np.nan)
             held_out = _held_out_moments(curves, errors, params, bars)
             curves, curve_errors[1] = nonlinear.fit_links(
                 curves, groups, held_out, seed=seed, **running

@@ -93,19 +93,19 @@ class NonlinearMean(NamedTuple):
 
     def through_links(
         self,
-        data: StandardData,
+        table: tuple[np.ndarray, np.ndarray],
         prior_mean: np.ndarray,
         covariance: np.ndarray,
         wanted: np.ndarray,
         moments: tuple[np.ndarray, np.ndarray],
     ) -> None:
         """Blend the links into the Gaussian conditional ``moments`` of the ``wanted`` cells."""
-        observed = ~np.isnan(data.Y)
+        observed = ~np.isnan(table[1])
         for response, curve in enumerate(self.links):
             rows = wanted[:, response] & (observed.sum(axis=1) > observed[:, response])
             if curve is None or not rows.any():
                 continue
-            X, Y, mean = data.X[rows], data.Y[rows], prior_mean[rows]
+            X, Y, mean = (part[rows] for part in (*table, prior_mean))
             shift = _given_the_others(response, Y - mean, covariance)[0]
             views = self.link_views(response, X, Y, mean, shift)
             found = self._moments(curve, views, response, X, Y)
@@ -198,7 +198,7 @@ def fit_surfaces(
     Returns the mean, without links so far, and the held-out errors under it.
     """
     q = len(selected)
-    mean = NonlinearMean(*data, selected, (None,) * q, (None,) * q, np.zeros(q))
+    mean = NonlinearMean(data.X, data.Y, selected, (None,) * q, (None,) * q, np.zeros(q))
     sample_of = partial(_surface_sample, mean, mean.views(data.X), groups)
     # One length-scale for all columns misses a bend in one of many, which the score test finds.
     curved = curvature < CURVED
@@ -235,9 +235,9 @@ def _fit_link(
     shift, variance = _given_the_others(response, Y - mean, covariance)
     errors = y - (mean + shift)[:, response]
     if fitted.surfaces[response] is None:
-        others = StandardData(np.delete(mean + shift, response, axis=1)[used], errors[used])
+        others = StandardData(np.delete(mean + shift, response, axis=1), errors, np.ones(len(y)))
         labels = None if groups is None else groups[used]
-        if curvature_p_value(others, np.zeros(len(covariance) - 1), labels) >= CURVED:
+        if curvature_p_value(others.take(used), np.zeros(len(covariance) - 1), labels) >= CURVED:
             return None, np.nan
     sample = _sample(fitted.link_views(response, X, Y, mean, shift), y, groups)
     curve = _fit_curve(sample, (gp.MATERN_1_2,), y, seed)

@@ -155,9 +155,9 @@ def _fit_path(
     data: StandardData, alphas: np.ndarray, held_out: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     intercepts, coefs = _lasso_path(em.prepare(data, ~held_out), alphas)
-    X, Y = data.X[held_out], data.Y[held_out]
+    test = data.take(held_out)
     squares = [
-        np.nansum((Y - a - X @ b.T) ** 2, axis=0) for a, b in zip(intercepts, coefs, strict=True)
+        test.total((test.Y - a - test.X @ b.T) ** 2) for a, b in zip(intercepts, coefs, strict=True)
     ]
     return intercepts, coefs, np.array(squares)
 
@@ -194,9 +194,8 @@ def fit_pilot(
     progress: Progress,
 ) -> Pilot:
     """Cross-validate a lasso for each response, with relative ``weights`` on the predictors."""
-    observed = ~np.isnan(data.Y)
-    counts, responses = observed.sum(axis=0), np.arange(data.Y.shape[1])
-    cross = np.abs(np.where(observed, data.Y, 0).T @ data.X) / counts[:, None]
+    counts, responses = data.counts, np.arange(data.Y.shape[1])
+    cross = np.abs(np.nan_to_num(data.weights[:, None] * data.Y).T @ data.X) / counts[:, None]
     weights = weights / weights.min()
     largest = np.maximum(np.max(cross / weights, axis=1), 1e-8)
     path = _PATH[:, None] * largest
@@ -205,8 +204,8 @@ def fit_pilot(
     intercepts, coefs, squares = zip(
         *parallel_map(task, masks, n_jobs=n_jobs, progress=progress), strict=True
     )
-    tested = folds.sum(axis=0) @ observed
-    errors = np.where(tested > 0, np.sum(squares, axis=0) / np.maximum(tested, 1), 1)
+    tested = sum(data.take(held_out).counts for held_out in folds)
+    errors = np.divide(sum(squares), tested, out=np.ones_like(path), where=tested > 0)
     errors = np.maximum(errors, SMALLEST_VARIANCE)
     if pooled and len(responses) > 1:
         chosen = pooled_choice(errors, path, counts)
@@ -215,14 +214,14 @@ def fit_pilot(
     intercept = np.array([values[chosen, responses] for values in intercepts])
     coef = np.array([values[chosen, responses] for values in coefs])
     cv_error = errors[chosen, responses]
-    training_error = np.nanmean((data.Y - intercept[-1] - data.X @ coef[-1].T) ** 2, axis=0)
+    training_error = data.total((data.Y - intercept[-1] - data.X @ coef[-1].T) ** 2) / counts
     return Pilot(
         path[chosen, responses, None] * weights,
         intercept,
         coef,
         np.maximum(training_error, 1e-3 * cv_error),
         cv_error,
-        counts / len(data.X),
+        counts / data.weights.sum(),
     )
 
 

@@ -53,7 +53,7 @@ def plot_missing(model: "SparseMultivariateRegression", ax: "Axes | None" = None
         ax.bar_label(bars, labels, padding=3, fontsize="small", color=GREY)
     name_ticks(ax.yaxis, list(table.index))
     ax.set(xlim=(0, 1.15), xticks=np.linspace(0, 1, 6), ylim=(len(table) - 0.4, -0.6))
-    ax.set_xlabel(f"share of the {model._n_rows_} rows missing")
+    ax.set_xlabel(f"share of the {model._n_rows_:,.0f} rows missing")
     return ax
 
 

@@ -7,7 +7,6 @@ import pandas as pd
 from scipy.stats import norm, t
 
 from bayesreg.core import listed, read_predictors, read_responses, warn
-from bayesreg.multivariate.em import StandardData
 from bayesreg.multivariate.residuals import condition, leave_one_out
 from bayesreg.multivariate.units import Units, from_log, to_log
 
@@ -140,8 +139,7 @@ def moments(
         mean = mean + shift
         variance = variance * np.minimum(allowance * remaining / np.diag(covariance), 1)
         if curves is not None:
-            data = StandardData(standard, Y)
-            curves.through_links(data, prior_mean, covariance, wanted, (mean, variance))
+            curves.through_links((standard, Y), prior_mean, covariance, wanted, (mean, variance))
         if not left_out:
             variance = np.where(wanted, variance, 0)
     return Moments(

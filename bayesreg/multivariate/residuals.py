@@ -77,7 +77,7 @@ class Leverage(NamedTuple):
     basis: np.ndarray  # (directions, predictors), orthonormal: those in which the rows vary
     variances: np.ndarray  # of the slope along each, over the noise variance
     prior_variance: float  # and along every other direction
-    n_rows: int
+    n_rows: float
     scale: float = 1.0
 
     def of_slopes(self, moves: np.ndarray) -> np.ndarray:
@@ -103,10 +103,10 @@ class ErrorBars(NamedTuple):
         return np.column_stack([leverage.widening(X) for leverage in self.leverages])
 
 
-def _leverage(X: np.ndarray, prior_variance: float) -> Leverage:
-    count = max(len(X), 1)
-    center = X.sum(axis=0) / count
-    X = X - center
+def _leverage(data: StandardData, prior_variance: float) -> Leverage:
+    count = float(data.weights.sum()) or 1.0
+    center = data.weights @ data.X / count
+    X = (data.X - center) * np.sqrt(data.weights)[:, None]
     if len(X) > X.shape[1]:
         squares, vectors = np.linalg.eigh(X.T @ X)
         basis = vectors.T
@@ -117,37 +117,37 @@ def _leverage(X: np.ndarray, prior_variance: float) -> Leverage:
     return Leverage(center, basis, variances, prior_variance, count)
 
 
-def _fit_leverage(
-    X: np.ndarray, errors: np.ndarray, variance: float, folds: np.ndarray | None
-) -> Leverage:
-    """Return the leverage of one response, whose rows are ``X``.
+def _fit_leverage(data: StandardData, variance: float, folds: np.ndarray | None) -> Leverage:
+    """Return the leverage of one response, from its own rows and its errors in them.
 
-    With ``folds``, the ``errors`` are held-out ones and already hold the slopes' average error, so
+    With ``folds``, the errors are held-out ones and already hold the slopes' average error, so
     the leverage is scaled to match them. The prior lets the columns explain the whole response.
     """
+    X, errors, weights = data
     prior_variance = 1 / (X.shape[1] * variance)
-    leverage = _leverage(X, prior_variance)
+    leverage = _leverage(data, prior_variance)
     if folds is None:
         return leverage
     widening = leverage.widening(X)
     for held_out in folds:
-        widening[held_out] = _leverage(X[~held_out], prior_variance).widening(X[held_out])
-    return leverage._replace(scale=float(np.mean(errors**2 / widening) / variance) or 1.0)
+        widening[held_out] = _leverage(data.take(~held_out), prior_variance).widening(X[held_out])
+    scale = np.average(errors**2 / widening, weights=weights) / variance
+    return leverage._replace(scale=float(scale) or 1.0)
 
 
-def fit_error_bars(
-    X: np.ndarray, errors: np.ndarray, params: Params, folds: np.ndarray | None
-) -> ErrorBars:
-    """Fit the error bars of a standardised table, from ``errors`` held out in ``folds`` or not."""
-    variances, observed = np.diag(np.linalg.inv(params.precision)), ~np.isnan(errors)
+def fit_error_bars(errors: StandardData, params: Params, folds: np.ndarray | None) -> ErrorBars:
+    """Fit the error bars of a table whose responses are errors, held out in ``folds`` or not."""
+    variances, observed = np.diag(np.linalg.inv(params.precision)), ~np.isnan(errors.Y)
     leverages = tuple(
-        _fit_leverage(X[rows], own[rows], variance, None if folds is None else folds[:, rows])
-        for rows, own, variance in zip(observed.T, errors.T, variances, strict=True)
+        _fit_leverage(
+            errors._replace(Y=own).take(rows), variance, None if folds is None else folds[:, rows]
+        )
+        for rows, own, variance in zip(observed.T, errors.Y.T, variances, strict=True)
     )
     # Shrunken coefficients use up at most half of the degrees of freedom.
-    free = observed.sum(axis=0) - 1
+    free = errors.counts - 1
     freedom = np.maximum(free - np.minimum(np.count_nonzero(params.coef, axis=1), free / 2), 1)
-    return ErrorBars(leverages, freedom, np.array([X.min(axis=0), X.max(axis=0)]))
+    return ErrorBars(leverages, freedom, np.array([errors.X.min(axis=0), errors.X.max(axis=0)]))
 
 
 def group_sums(values: np.ndarray, groups: np.ndarray) -> np.ndarray:
@@ -161,43 +161,48 @@ def curvature_p_value(data: StandardData, coef: np.ndarray, groups: np.ndarray |
     Each term's score is divided by its own spread over rows or groups, so uneven noise is not
     taken for curvature. The least p-value is corrected for the number of terms (Bonferroni).
     """
-    X, y = data
-    n, p = X.shape
-    linear = np.column_stack([np.ones(n), X if 2 * p < n else X[:, coef != 0]])
+    X, y, weights = data
+    n, shares = weights.sum(), weights / weights.sum()
+    linear = np.column_stack([np.ones(len(y)), X if 2 * X.shape[1] < n else X[:, coef != 0]])
     columns = np.column_stack([X, X @ coef])
-    sd = columns.std(axis=0)
-    varies = sd > 1e-8
-    columns = np.clip((columns - columns.mean(axis=0))[:, varies] / sd[varies], -3, 3)
+    columns -= shares @ columns
+    sd = np.sqrt(shares @ columns**2)
+    columns = np.clip(columns[:, sd > 1e-8] / sd[sd > 1e-8], -3, 3)
     # Products are taken among the columns whose own terms go most with the response or its size.
-    centred = y - y.mean()
-    strength = (centred @ columns) ** 2 / n + ((centred**2 - centred.var()) @ columns**2) ** 2 / n
+    centred = y - shares @ y
+    size = centred**2 - shares @ centred**2
+    strength = (shares * centred @ columns) ** 2 + (shares * size @ columns**2) ** 2
     leading = columns[:, np.argsort(-strength)[:_MOST_INTERACTING]]
     first, second = np.triu_indices(leading.shape[1], k=1)
     terms = np.column_stack([y, columns**2, columns**3, leading[:, first] * leading[:, second]])
+    overall = _score_test(terms, linear, weights, groups)
     if groups is None:
-        return _score_test(terms, linear, None)
+        return overall
     # Groups as wholes are few, so the test is also made within them, where their offsets cancel.
-    sizes = np.bincount(groups)[groups, None]
-    within = [part - group_sums(part, groups)[groups] / sizes for part in (terms, linear)]
-    tests = _score_test(terms, linear, groups), _score_test(within[0], within[1], None)
-    return min(1.0, 2 * min(tests))
+    in_group = (weights / np.bincount(groups, weights)[groups])[:, None]
+    terms, linear = (part - group_sums(in_group * part, groups)[groups] for part in (terms, linear))
+    return min(1.0, 2 * min(overall, _score_test(terms, linear, weights, None)))
 
 
-def _score_test(terms: np.ndarray, linear: np.ndarray, groups: np.ndarray | None) -> float:
+def _score_test(
+    terms: np.ndarray, linear: np.ndarray, weights: np.ndarray, groups: np.ndarray | None
+) -> float:
     """Test the first column of ``terms`` against the others, given the ``linear`` columns."""
-    terms = terms - linear @ np.linalg.lstsq(linear, terms, rcond=1e-8)[0]
-    kept = terms.std(axis=0) > 1e-6
+    root = np.sqrt(weights)[:, None]
+    terms = terms - linear @ np.linalg.lstsq(root * linear, root * terms, rcond=1e-8)[0]
+    kept = weights @ terms**2 > 1e-12 * weights.sum()
     if not kept[0] or kept.sum() == 1:
         return 1.0
     residual, terms = terms[:, :1], terms[:, kept][:, 1:]
     scores, sizes = residual * terms, terms**2
     if groups is not None:
-        scores, sizes = group_sums(scores, groups), group_sums(sizes, groups)
-    total, share = np.abs(scores.sum(axis=0)), sizes / sizes.sum(axis=0)
-    plain = ndtr(-total / np.linalg.norm(scores, axis=0))
+        scores, sizes = (group_sums(weights[:, None] * part, groups) for part in (scores, sizes))
+        weights = np.ones(len(scores))
+    total, share = weights @ scores, sizes / (weights @ sizes)
+    plain = ndtr(-np.abs(total) / np.sqrt(weights @ scores**2))
     # A strong bend inflates that spread. The jackknife's does not, but rests on the few rows that
     # carry the term, which set its degrees of freedom.
-    jackknife = (scores - share * scores.sum(axis=0)) / np.maximum(1 - share, 1e-6)
-    spread = np.maximum(np.linalg.norm(jackknife, axis=0), 1e-12)
-    strong = stdtr(np.maximum(1 / np.sum(share**2, axis=0) - 1, 1e-3), -total / spread)
+    jackknife = (scores - share * total) / np.maximum(1 - share, 1e-6)
+    spread = np.maximum(np.sqrt(weights @ jackknife**2), 1e-12)
+    strong = stdtr(np.maximum(1 / (weights @ share**2) - 1, 1e-3), -np.abs(total) / spread)
     return min(1.0, 4 * len(total) * float(np.minimum(plain, strong).min()))

@@ -1,11 +1,12 @@
 """The fitted model as tables under the user's own names."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from bayesreg.multivariate.effects import importance
+from bayesreg.multivariate.em import StandardData
 from bayesreg.multivariate.fitting import Outcome
 from bayesreg.multivariate.residuals import CURVED
 
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
 __all__ = [
     "coefficient_table",
     "correlation",
+    "count_rows",
     "cv_tables",
     "dependency_table",
     "importance_table",
@@ -32,6 +34,19 @@ def correlation(covariance: np.ndarray) -> np.ndarray:
 def partial_correlation(precision: np.ndarray) -> np.ndarray:
     """Return the correlation of each pair of errors given all the others."""
     return 2 * np.eye(len(precision)) - correlation(precision)
+
+
+def count_rows(data: StandardData, n_input: int, sample_weight: Any) -> tuple[np.ndarray, float]:
+    """Count the rows that have each pair of responses, and all rows, even those with none."""
+    observed = ~np.isnan(data.Y)
+    n_rows: float = n_input
+    if sample_weight is not None:
+        # The weight of a row with no response is not checked, since the fit does not need it.
+        given = np.array(pd.to_numeric(np.asarray(sample_weight).ravel(), errors="coerce"), float)
+        total = np.broadcast_to(given, n_input).sum(where=np.isfinite(given) & (given > 0))
+        n_rows = float(max(total, data.weights.sum()))
+    pairs = (observed.T * data.weights) @ observed
+    return pairs if (pairs % 1).any() else pairs.astype(int), n_rows
 
 
 def cv_tables(outcome: Outcome, names: tuple[str, ...]) -> tuple[pd.DataFrame, pd.DataFrame]:

@@ -40,7 +40,8 @@ def iteration(n_rows: int) -> float:
     """Seconds for one iteration."""
     X, Y = simulate(n_rows)[:2]
     (_, p), q = X.shape, Y.shape[1]
-    problem = em.prepare(em.StandardData(X, fit_scaling(Y).apply(Y)), np.ones(n_rows, bool))
+    data = em.StandardData(X, fit_scaling(Y).apply(Y), np.ones(n_rows))
+    problem = em.prepare(data, np.ones(n_rows, bool))
     start = Params(np.zeros(q), np.zeros((q, p)), np.eye(q))
     penalty = em.Penalty(np.full((q, p), 0.05), np.full((q, q), 0.02))
     timing = first_and_warm(

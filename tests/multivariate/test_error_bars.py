@@ -68,7 +68,9 @@ def test_uneven_noise_and_group_offsets_are_not_taken_for_curvature(grouped):
         noise = np.exp(X[:, 0] / 2) * rng.normal(size=200)
         y = X[:, 1] + noise + grouped * 2 * rng.normal(size=20)[groups]
         labels = groups if grouped else None
-        found.append(curvature_p_value(StandardData(X, y), np.array([0, 1, 0]), labels))
+        found.append(
+            curvature_p_value(StandardData(X, y, np.ones(len(y))), np.array([0, 1, 0]), labels)
+        )
     assert np.mean(np.array(found) < CURVED) <= 0.03
 
 
