@@ -72,9 +72,12 @@ def step(state: ProximalState, problem: Quadratic) -> ProximalState:
     rise, bend, length = terms.reshape(3, -1).sum(axis=1)
 
     safe = jnp.where(bend > 0, length / bend, jnp.inf)
+    # Step sizes lie on a ladder. One that followed the curvature exactly would feed rounding
+    # errors back into the iterates, and magnify them until they showed in a loose solution.
+    rung = jnp.exp2(jnp.round(8 * jnp.log2(0.8 * safe)) / 8)
     step_size = jnp.where(
         state.step_size > safe,
-        jnp.maximum(0.8 * safe, state.step_size / 16),
+        jnp.maximum(rung, state.step_size / 16),
         jnp.minimum(1.1 * state.step_size, 1),
     )
     accept = rise <= 0
