@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bayesreg.core import check_choice, check_number, check_seed, fit_scaling, make_folds
-from bayesreg.rating.ratings import Ratings, Settings
+from bayesreg.rating.ratings import Ratings, Settings, repeated
 
 if TYPE_CHECKING:
     from bayesreg.rating.estimator import RatingRegression
@@ -53,8 +53,10 @@ def read_penalty(penalty: Any) -> tuple[float, float]:
     return float(pair[0]), float(pair[1])
 
 
-def settings_of(estimator: "RatingRegression", ratings: Ratings) -> Settings:
-    """The arguments, with every "auto" resolved for these ratings."""
+def settings_of(
+    estimator: "RatingRegression", ratings: Ratings, weighed: np.ndarray | None
+) -> Settings:
+    """The arguments, with every "auto" resolved for these ratings. `weighed` is the table's."""
     effects, penalty = estimator.evaluator_effects, estimator.penalty
     if isinstance(effects, str):
         effects = estimator.shrinkage == "exchangeable" and _effects_are_identified(ratings)
@@ -67,7 +69,7 @@ def settings_of(estimator: "RatingRegression", ratings: Ratings) -> Settings:
         penalty=penalty,
         evaluator_effects=bool(effects),
         correlation=None if isinstance(correlation, str) else float(correlation),
-        folds=_folds(estimator, ratings) if penalty == "cv" else None,
+        folds=_folds(estimator, ratings, weighed) if penalty == "cv" else None,
         max_iter=estimator.max_iter,
         tol=estimator.tol,
         n_jobs=estimator.n_jobs,
@@ -87,10 +89,13 @@ def settings_for_posterior(estimator: "RatingRegression", ratings: Ratings) -> S
 
 def _effects_are_identified(ratings: Ratings) -> bool:
     """With one row each, or one evaluator, their effects are noise or the mean by another name."""
-    return 1 < ratings.n_evaluators < len(ratings.values)
+    twice = ratings.repeats is not None and bool(ratings.repeats.max() >= 2)
+    return ratings.n_evaluators > 1 and (twice or ratings.n_evaluators < len(ratings.values))
 
 
-def _folds(estimator: "RatingRegression", ratings: Ratings) -> np.ndarray:
+def _folds(
+    estimator: "RatingRegression", ratings: Ratings, weighed: np.ndarray | None
+) -> np.ndarray:
     """Which evaluators each fold holds out."""
     if ratings.n_evaluators < 2:
         raise ValueError("penalty='cv' holds evaluators out, so it needs at least 2; got 1.")
@@ -98,7 +103,7 @@ def _folds(estimator: "RatingRegression", ratings: Ratings) -> np.ndarray:
     if isinstance(estimator.cv, numbers.Integral):
         place = np.argsort(np.argsort(_fingerprints(ratings), kind="stable"))
         return make_folds(estimator.cv, ratings.n_evaluators, None, seed)[:, place]
-    rows = make_folds(estimator.cv, len(ratings.values), ratings.evaluator, seed)
+    rows = make_folds(estimator.cv, len(ratings.values), ratings.evaluator, seed, weighed)
     folds = np.zeros((len(rows), ratings.n_evaluators), bool)
     folds[:, ratings.evaluator] = rows
     if (folds[:, ratings.evaluator] != rows).any():
@@ -111,7 +116,8 @@ def _folds(estimator: "RatingRegression", ratings: Ratings) -> np.ndarray:
 
 def _fingerprints(ratings: Ratings) -> np.ndarray:
     """A number for each evaluator that no name, unit, or order of rows or items changes."""
-    standard = np.nan_to_num(fit_scaling(ratings.values).apply(ratings.values))
-    of_objects = np.bincount(ratings.object, np.sin(standard + 1).sum(axis=1))
+    repeats = ratings.repeats
+    standard = np.nan_to_num(fit_scaling(ratings.values, repeats).apply(ratings.values))
+    of_objects = np.bincount(ratings.object, repeated(np.sin(standard + 1).sum(axis=1), repeats))
     rows = np.cos(standard + 1 + of_objects[ratings.object, None]).sum(axis=1)
-    return np.bincount(ratings.evaluator, rows)
+    return np.bincount(ratings.evaluator, repeated(rows, repeats))

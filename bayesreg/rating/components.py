@@ -13,7 +13,7 @@ import numpy as np
 
 from bayesreg.core import Progress
 from bayesreg.rating.evaluators import Care, assess, equal_care
-from bayesreg.rating.ratings import Settings
+from bayesreg.rating.ratings import Settings, repeated
 from bayesreg.rating.system import Layout, Links, System, prior_precision
 
 __all__ = ["Components", "estimate_components"]
@@ -85,7 +85,7 @@ def estimate_components(
 
 def _system(state: Components, links: Links) -> System:
     if state.care is not None:
-        links = Links(links.layout._replace(weight=state.care.weights[links.layout.evaluator]))
+        links = Links(links.layout.under(state.care.weights))
     return System(links, state.noise_covariance, state.evaluator_covariance)
 
 
@@ -136,11 +136,12 @@ def _init(layout: Layout, values: np.ndarray, evaluator_effects: bool) -> Compon
     n_items = values.shape[1]
     observed = layout.observed[layout.pattern]
     unknowns = np.zeros((1 + layout.n_objects + layout.covariates.shape[1], n_items))
-    unknowns[0] = values.sum(axis=0) / observed.sum(axis=0)
+    counts = repeated(observed, layout.repeats).sum(axis=0)
+    unknowns[0] = repeated(values, layout.repeats).sum(axis=0) / counts
     centered = (values - unknowns[0]) * observed
-    scatter = centered.T @ centered
-    covariance = 0.9 * scatter / len(values)
-    np.fill_diagonal(covariance, np.diagonal(scatter) / observed.sum(axis=0))
+    scatter = centered.T @ repeated(centered, layout.repeats)
+    covariance = 0.9 * scatter / layout.n_rows
+    np.fill_diagonal(covariance, np.diagonal(scatter) / counts)
     common = covariance.sum() / n_items
     across = (np.trace(covariance) - common) / (n_items - 1) if n_items > 1 else 1
     evaluators = covariance / 4 if evaluator_effects else None
@@ -166,7 +167,7 @@ def _step(state: Components, system: System, values: np.ndarray) -> tuple[Compon
     observed += precision + precision * np.diagonal(noise) @ precision
     levels = 1 if care is None else care.levels[:, None, None]
     expected = (levels * system.evaluator_precision).sum(axis=0) + precision + np.eye(n_items)
-    noise, change = _rescale(noise, observed, expected, len(values))
+    noise, change = _rescale(noise, observed, expected, system.layout.n_rows)
     if evaluators is not None:
         precision = np.linalg.inv(evaluators)
         observed = precision @ of_evaluators @ precision + precision
@@ -216,7 +217,7 @@ def _object_variances(
 
 
 def _rescale(
-    covariance: np.ndarray, observed: np.ndarray, expected: np.ndarray, count: int
+    covariance: np.ndarray, observed: np.ndarray, expected: np.ndarray, count: float
 ) -> tuple[np.ndarray, float]:
     """A C Aᵀ with A = (F⁻¹S)^½, and the size of the move in the metric of F / count."""
     values, vectors = np.linalg.eigh(expected)

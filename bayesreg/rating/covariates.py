@@ -7,7 +7,7 @@ import pandas as pd
 import scipy.stats
 
 from bayesreg.core import fit_scaling, listed, warn, warn_degenerate
-from bayesreg.rating.ratings import Ratings, sum_by
+from bayesreg.rating.ratings import Ratings, repeated, sum_by
 
 __all__ = ["coef_table", "describe_covariates", "whiten_covariates"]
 
@@ -22,9 +22,9 @@ def whiten_covariates(ratings: Ratings) -> tuple[Ratings, np.ndarray]:
     Directions in which the covariates do not vary are left out, so collinear ones share an effect.
     """
     given = np.zeros((len(ratings.values), 0)) if ratings.covariates is None else ratings.covariates
-    scaling = fit_scaling(given)
+    scaling = fit_scaling(given, ratings.repeats)
     standard = scaling.apply(given)
-    variances, axes = _principal_axes(standard)
+    variances, axes = _principal_axes(standard, ratings.repeats)
     basis = axes / np.sqrt(variances) * ~scaling.constant[:, None]
     return ratings._replace(covariates=standard @ basis), basis / scaling.scale[:, None]
 
@@ -81,8 +81,11 @@ def _absorbed(names: str, role: str, count: int, degrees: int) -> str:
     )
 
 
-def _principal_axes(standard: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    variances, axes = np.linalg.eigh(standard.T @ standard / len(standard))
+def _principal_axes(
+    standard: np.ndarray, repeats: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    n_rows = len(standard) if repeats is None else repeats.sum()
+    variances, axes = np.linalg.eigh(standard.T @ repeated(standard, repeats) / n_rows)
     return variances[variances > _NEGLIGIBLE], axes[:, variances > _NEGLIGIBLE]
 
 

@@ -17,7 +17,7 @@ from bayesreg.core import (
     fit_method,
     fit_scaling,
     float64,
-    listed,
+    position_of,
     read_label_table,
     read_labels,
     warn,
@@ -105,7 +105,7 @@ class RatingRegression(PosteriorMixin, Regressor):
     evaluator_correlation_ : float
         That part's share of the variance, averaged over the items: ρ.
     n_ratings_ : Series
-        The number of rows of each object.
+        The number of rows of each object, or their total `sample_weight`.
     penalty_ : tuple of two floats
     cp_ : float
         The penalties used, and Cp there.
@@ -173,7 +173,7 @@ class RatingRegression(PosteriorMixin, Regressor):
         self.evaluator_noise = evaluator_noise
 
     @fit_method
-    def fit(self, X: Any, y: Any) -> Self:
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit the scores.
 
         Parameters
@@ -183,6 +183,9 @@ class RatingRegression(PosteriorMixin, Regressor):
             or categories. A pair may occur more than once.
         y : table of shape (rows, items), or (rows,) for one item
             The ratings, with NaN where missing.
+        sample_weight : vector of shape (rows,), optional
+            How many times each row counts: 2 is the row twice, by the same evaluator, and 0 leaves
+            it out. It is no noise level: see `evaluator_noise`. "gmanova" takes only 0 and 1.
 
         Returns
         -------
@@ -190,10 +193,13 @@ class RatingRegression(PosteriorMixin, Regressor):
             This estimator, fitted.
         """
         arguments.check_arguments(self)
-        ratings, evaluators, objects = tables.number_labels(read_label_table(self, X, y))
+        table = read_label_table(self, X, y, sample_weight=sample_weight)
+        ratings, evaluators, objects = tables.number_labels(table)
         items, varies = pd.Index(self.responses_.names), ~fit_scaling(ratings.values).constant
         tables.check_ratings(ratings, items, varies, self.shrinkage)
-        settings = arguments.settings_of(self, ratings)
+        settings = arguments.settings_of(self, ratings, table.weighed)
+        if settings.evaluator_effects:
+            tables.warn_of_lone_rows(ratings)
         self._keep_covariates(ratings, settings.evaluator_effects)
         solution = fitting.fit(ratings, varies, self.shrinkage, settings)
         constants = np.where(varies, 0, np.nanmax(ratings.values, axis=0))
@@ -201,8 +207,8 @@ class RatingRegression(PosteriorMixin, Regressor):
         self._keep_evaluators(solution, varies, evaluators, settings.evaluator_effects)
         self.penalty_, self.cp_, self.converged_ = solution.penalty, solution.cp, solution.converged
         self.n_iter_, self.change_trace_ = len(solution.changes), solution.changes
-        self._evaluator_rows_ = np.bincount(ratings.evaluator)
-        self.n_ratings_ = pd.Series(np.bincount(ratings.object), objects)
+        self._evaluator_rows_ = np.bincount(ratings.evaluator, ratings.repeats)
+        self.n_ratings_ = pd.Series(np.bincount(ratings.object, ratings.repeats), objects)
         if self.shrinkage == "gmanova" and varies.any():
             self.statistics_ = solution.criterion
         self._uncertainty_, self._criterion_ = solution.uncertainty, solution.criterion
@@ -237,7 +243,8 @@ class RatingRegression(PosteriorMixin, Regressor):
         """The expected ratings.
 
         A new or missing evaluator counts as an average one, and a new or missing object likewise.
-        A row with neither label gives NaN.
+        A row with neither label gives NaN. A known label in another type or spelling is an error,
+        and a table without a known object gets a warning.
 
         Parameters
         ----------
@@ -277,8 +284,8 @@ class RatingRegression(PosteriorMixin, Regressor):
 
         Parameters
         ----------
-        item : str, optional
-            One item's name, or None for the mean of the items.
+        item : str or int, optional
+            One item's name or position, or None for the mean of the items.
         level : float
             The probability of the intervals.
 
@@ -292,10 +299,8 @@ class RatingRegression(PosteriorMixin, Regressor):
         check_is_fitted(self)
         check_number("level", level, minimum=0, maximum=1, strict=True)
         items, objects = self.scores_.columns, self.scores_.index
-        if item is not None and str(item) not in items:
-            raise ValueError(f"item must be None or one of {listed(items, most=30)}; got {item!r}.")
-        scores = self.scores_.mean(axis=1) if item is None else self.scores_[str(item)]
-        direction = -1 if item is None else list(items).index(str(item))
+        direction = -1 if item is None else position_of(item, list(items), "item")
+        scores = self.scores_.mean(axis=1) if item is None else self.scores_.iloc[:, direction]
         table = ranking_table(
             scores.to_numpy(), self._uncertainty_, direction, objects, level, self._seed_
         )
@@ -434,7 +439,8 @@ class RatingRegression(PosteriorMixin, Regressor):
         if not len(table.y):
             raise ValueError("y has no ratings to measure the error on.")
         evaluator, evaluators = table.labels[0].factorize()
-        rated = tables.positions(table.labels[1], self.scores_.index)
+        # The evaluators are new by definition, so their labels are not looked up.
+        rated = self._positions((pd.Index([None] * len(evaluator)), table.labels[1]))[:, 1]
         residual = table.y - self._expected(rated, table.covariates)
         total, between = self.item_covariance_.to_numpy(), self.evaluator_covariance_.to_numpy()
         if not (varies := np.diagonal(total) > 0).any():
@@ -493,7 +499,7 @@ class RatingRegression(PosteriorMixin, Regressor):
             self._covariates_ = describe_covariates(
                 ratings.covariates, self.design_.columns, groups
             )
-            means = fit_scaling(ratings.covariates).center
+            means = fit_scaling(ratings.covariates, ratings.repeats).center
             self.covariate_means_ = pd.Series(means, self._covariates_.index)
 
     def _noise_levels(self) -> np.ndarray:
@@ -504,8 +510,7 @@ class RatingRegression(PosteriorMixin, Regressor):
         return covariates - self.covariate_means_.to_numpy()
 
     def _positions(self, labels: tuple[pd.Index, ...]) -> np.ndarray:
-        known = self.evaluator_effects_.index, self.scores_.index
-        return np.stack(list(map(tables.positions, labels, known)), axis=1)
+        return tables.positions(labels, (self.evaluator_effects_.index, self.scores_.index))
 
     def _expected(self, rated: np.ndarray, covariates: np.ndarray | None) -> np.ndarray:
         """What an average evaluator would give."""
@@ -513,9 +518,12 @@ class RatingRegression(PosteriorMixin, Regressor):
         rows = np.where(rated[:, None] >= 0, scores[rated], scores.mean(axis=0))
         return rows if covariates is None else rows + self._centered(covariates) @ self.coef_.T
 
-    def _target(self, X: Any, y: Any, prior: Any) -> Target:  # type: ignore[override]
+    def _target(self, X: Any, y: Any, prior: Any, sample_weight: Any = None) -> Target:
         from bayesreg.rating import posterior
 
+        fitted = self._criterion_.layout if isinstance(self._criterion_, PenaltyProblem) else None
+        if sample_weight is not None or (fitted is not None and fitted.repeats is not None):
+            raise ValueError("The rating posterior takes no sample_weight: fit repeated rows.")
         table = read_label_table(self, X, y, reset=False)
         ratings, evaluators, objects = tables.number_labels(table)
         settings = arguments.settings_for_posterior(self, ratings)

@@ -20,8 +20,8 @@ import numpy as np
 from scipy.special import gammaln, logsumexp, softmax
 
 from bayesreg.rating.likelihood import matvec
-from bayesreg.rating.ratings import sum_by
-from bayesreg.rating.system import System, distinct_pairs
+from bayesreg.rating.ratings import repeated, sum_by
+from bayesreg.rating.system import Layout, System, distinct_pairs
 
 __all__ = ["Care", "assess", "equal_care", "relative_weights", "stands_out"]
 
@@ -77,7 +77,7 @@ def assess(
     """One update of `care`, from a fit under it whose scores have the covariances `objects`."""
     squares = _squares(system, values, location, objects, care)
     degrees, about_scores, about_mean, signal, excess, log_spread = squares
-    n_rows = np.bincount(system.layout.evaluator)
+    n_rows = system.layout.count_rows(system.layout.evaluator)
     common = about_scores.sum() / max(degrees.sum(), 1)
     if common < 1e-6:  # no evaluator has two ratings to compare, or the ratings have no noise
         return equal_care(len(degrees))
@@ -143,11 +143,15 @@ def _squares(
 ) -> _Squares:
     layout, n_items = system.layout, values.shape[1]
     evaluator, counts = layout.evaluator, layout.observed.sum(axis=1)
-    n_rows, n_values = np.bincount(evaluator), np.bincount(evaluator, counts[layout.pattern])
+
+    def by_evaluator(rows: np.ndarray) -> np.ndarray:
+        return np.bincount(evaluator, repeated(rows, layout.repeats))
+
+    n_rows, degrees = layout.count_rows(evaluator), by_evaluator(counts[layout.pattern])
     residual = values - system.fitted(location)
     deviation = values - location[: layout.n_objects].mean(axis=0)
     *_, pair = distinct_pairs(evaluator, layout.object)
-    repeats, degrees = np.bincount(pair)[pair], n_values
+    repeats = layout.count_rows(pair)[pair]
 
     # The variance of a row's score in units of its noise, averaged over the items.
     variance = np.einsum("cab,cab->c", system.cell_precision, objects[layout.cell_object])
@@ -157,18 +161,20 @@ def _squares(
         unanswered = np.einsum("iaa->ia", summed) == 0
         inverse = np.linalg.inv(summed + unanswered[:, None] * np.eye(n_items))
         for rows in residual, deviation:
-            rows -= matvec(inverse, sum_by(system.whiten(rows), evaluator, len(n_rows)))[evaluator]
+            sums = sum_by(system.whiten(rows), evaluator, len(n_rows), layout.repeats)
+            rows -= matvec(inverse, sums)[evaluator]
         variance *= 1 - repeats / n_rows[evaluator]
-        degrees = n_values - (~unanswered).sum(axis=1)
+        degrees = np.maximum(degrees - _taken_by_means(layout, ~unanswered), 0)
 
     # Take the evaluator's own pull out of each score.
-    leverage = np.minimum(layout.weight * repeats * variance, _MOST_LEVERAGE)
-    pull = sum_by(residual * layout.observed[layout.pattern], pair, pair.max() + 1)[pair]
+    leverage = np.minimum(care.weights[evaluator] * repeats * variance, _MOST_LEVERAGE)
+    seen = residual * layout.observed[layout.pattern]
+    pull = sum_by(seen, pair, pair.max() + 1, layout.repeats)[pair]
     residual += (leverage / (1 - leverage) / repeats)[:, None] * pull
     spread = 1 + variance / (1 - leverage) / care.levels[evaluator]
 
     def total(first: np.ndarray, second: np.ndarray, spread: Any = spread) -> np.ndarray:
-        return np.bincount(evaluator, np.einsum("ra,ra->r", first, system.whiten(second)) / spread)
+        return by_evaluator(np.einsum("ra,ra->r", first, system.whiten(second)) / spread)
 
     scores = deviation - residual
     return _Squares(
@@ -177,5 +183,17 @@ def _squares(
         total(deviation, deviation, 1),
         total(scores, scores),
         total(scores, residual),
-        np.bincount(evaluator, np.log(spread)) * degrees / n_rows / 2,
+        by_evaluator(np.log(spread)) * degrees / n_rows / 2,
     )
+
+
+def _taken_by_means(layout: Layout, answered: np.ndarray) -> np.ndarray:
+    """The degrees of freedom in each evaluator's means: one an item, or less of rows under one."""
+    if layout.repeats is None:
+        return answered.sum(axis=1)
+    observed = layout.observed[layout.pattern]
+    squares, counts = (
+        sum_by(observed, layout.evaluator, layout.n_evaluators, layout.repeats * factor)
+        for factor in (np.minimum(layout.repeats, 1), 1)
+    )
+    return (squares / np.where(answered, counts, 1)).sum(axis=1)

@@ -53,7 +53,7 @@ def _memory_needed(ratings: Ratings, n_folds: int) -> float:
 @one_blas_thread()
 def _fit_exchangeable(ratings: Ratings, directions: np.ndarray, settings: Settings) -> Solution:
     """Fit ratings whose items all vary, with errors along the rows of `directions`."""
-    scaling = fit_scaling(ratings.values)
+    scaling = fit_scaling(ratings.values, ratings.repeats)
     ratings, basis = whiten_covariates(ratings._replace(values=scaling.apply(ratings.values)))
     values = np.nan_to_num(ratings.values)
     state, system, changes = estimate_components(layout_of(ratings), values, settings)
@@ -82,8 +82,7 @@ def _fit_exchangeable(ratings: Ratings, directions: np.ndarray, settings: Settin
     of_effects = system
     if care is not None:
         # Ratings that say nothing of the objects still show how lenient their evaluator is.
-        layout = system.layout._replace(weight=1 / care.levels[ratings.evaluator])
-        of_effects = problem.system(layout)
+        of_effects = problem.system(system.layout.under(1 / care.levels))
     errors = score_uncertainty(system, of_effects, prior, scores, directions)
     errors = errors._replace(own=errors.own + extra, relative=errors.relative + extra)
     if len(basis):

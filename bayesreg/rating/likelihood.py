@@ -102,9 +102,7 @@ class Noise(NamedTuple):
 
 def matvec(matrix: Any, vector: Any) -> Any:
     """A v for each matrix and vector of a stack, in NumPy or JAX."""
-    if (
-        sweep.namespace(matrix, vector) is jnp
-    ):  # elementwise: XLA's batched products are slow when small
+    if sweep.namespace(matrix, vector) is jnp:  # XLA's batched products are slow when small
         return (matrix * vector[..., None, :]).sum(axis=-1)
     return np.einsum("...ab,...b->...a", matrix, vector)
 

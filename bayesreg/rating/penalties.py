@@ -88,9 +88,9 @@ class Cp:
     def __init__(
         self, problem: PenaltyProblem, system: System, start: np.ndarray | None = None
     ) -> None:
-        self.problem, self.local = problem, local_precisions(system)
+        self.problem, self.local, layout = problem, local_precisions(system), problem.layout
         self._part = _Part(system, problem.linear, problem.constant)
-        self._n_values = np.bincount(problem.layout.pattern) @ problem.layout.observed.sum(axis=1)
+        self._n_values = layout.count_rows(layout.pattern) @ layout.observed.sum(axis=1)
         self.last = _blank(problem) if start is None else _blank(problem)._replace(unknowns=start)
         self._penalty: Any = None
         self._result = 0.0, np.zeros(2)

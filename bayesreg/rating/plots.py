@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from bayesreg.core import check_number
+from bayesreg.core import check_number, position_of
 from bayesreg.core.plotting import COLORS, GREY, axes, count_on_x, heat_map, interval_plot, plain
 
 if TYPE_CHECKING:
@@ -32,8 +32,8 @@ def plot_ranking(
         A fitted estimator.
     ax : Axes, optional
         Where to draw; a new figure by default.
-    item : str, optional
-        One item's name, or None for the mean of the items.
+    item : str or int, optional
+        One item's name or position, or None for the mean of the items.
     level : float
         The intervals' probability. An object is grey unless its rank interval lies wholly in the
         upper or the lower half.
@@ -49,7 +49,9 @@ def plot_ranking(
     shown, mean = ranking.iloc[:top], ranking["score"].mean()
     score, lower, upper = shown[["score", "lower", "upper"]].to_numpy().T
     middle = (len(ranking) + 1) / 2
-    what = "Overall score" if item is None else f"Score on {plain(item)}"
+    what, items = "Overall score", list(model.scores_.columns)
+    if item is not None:
+        what = f"Score on {plain(items[position_of(item, items, 'item')])}"
     ax = interval_plot(
         list(shown.index),
         score,

@@ -12,10 +12,13 @@ __all__ = ["Prior", "check_prior"]
 class Prior(NamedTuple):
     """Priors for `sample_posterior` and `free_energy`, on items in standard units.
 
+    An evaluator's `noise_level` is log-normal, and `noise_level_sd` is standard half-normal.
+
     Attributes
     ----------
     mean_scale
-        Each item's mean is normal about `center`, with this standard deviation.
+        Each item's mean is normal about `center`, with this standard deviation. The
+        standardised covariates' coefficients have the same about 0.
     object_scale, interaction_scale
         Scales of the half-normal priors on the standard deviations of the object effects and of
         the interactions.

@@ -12,6 +12,7 @@ __all__ = [
     "Solution",
     "Uncertainty",
     "count_pairs",
+    "repeated",
     "sum_by",
     "variance_along",
 ]
@@ -26,7 +27,8 @@ class Ratings(NamedTuple):
     n_evaluators: int
     n_objects: int
     covariates: np.ndarray | None = None  # (rows, covariates)
-    weight: np.ndarray | None = None  # (rows,): a factor on the row's precision
+    weight: np.ndarray | None = None  # (rows,): a factor on the row's precision, with its repeats
+    repeats: np.ndarray | None = None  # (rows,): how many times the row counts, or None for once
 
     def of(self, chosen: np.ndarray) -> "Ratings":
         """The rows of the `chosen` evaluators, who are numbered anew."""
@@ -118,6 +120,11 @@ class Solution(NamedTuple):
     coef: np.ndarray | None = None  # (covariates, items)
     noise_levels: np.ndarray | None = None  # (evaluators,), or None for one level
     weights: np.ndarray | None = None  # (evaluators,)
+
+
+def repeated(values: np.ndarray, repeats: np.ndarray | None) -> np.ndarray:
+    """Each row of `values` times its `repeats`, for a sum over the rows."""
+    return values if repeats is None else (values.T * repeats).T
 
 
 def count_pairs(

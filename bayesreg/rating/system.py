@@ -19,7 +19,7 @@ import numpy as np
 import scipy.sparse
 
 from bayesreg.rating.likelihood import matvec
-from bayesreg.rating.ratings import Ratings, count_pairs, sum_by
+from bayesreg.rating.ratings import Ratings, count_pairs, repeated, sum_by
 
 __all__ = [
     "COEF_PRECISION",
@@ -59,7 +59,21 @@ class Layout(NamedTuple):
     n_evaluators: int
     n_objects: int
     covariates: Any  # (rows, covariates)
-    weight: Any  # (rows,)
+    weight: Any  # (rows,): a factor on the precision, with the repeats
+    repeats: Any = None  # (rows,): how many times each counts, or None for once
+
+    @property
+    def n_rows(self) -> float:
+        """The number of rows, with their repeats."""
+        return len(self.object) if self.repeats is None else self.repeats.sum()
+
+    def under(self, weights: np.ndarray) -> "Layout":
+        """The same rows, each with its evaluator's weight."""
+        return self._replace(weight=repeated(weights[self.evaluator], self.repeats))
+
+    def count_rows(self, group: np.ndarray) -> np.ndarray:
+        """The rows in each group, with their repeats."""
+        return np.bincount(group, self.repeats)
 
 
 def layout_of(ratings: Ratings) -> Layout:
@@ -76,9 +90,10 @@ def layout_of(ratings: Ratings) -> Layout:
     columns = ratings.evaluator, ratings.object, pattern, sheet, cell, *sheets, *cells
     positions: Any = [column.astype(np.int32) for column in columns]
     covariates = np.zeros((len(pattern), 0)) if ratings.covariates is None else ratings.covariates
-    weight = np.ones(len(pattern)) if ratings.weight is None else ratings.weight
+    once = repeated(np.ones(len(pattern)), ratings.repeats)
+    weight = once if ratings.weight is None else ratings.weight
     sizes = ratings.n_evaluators, ratings.n_objects
-    return Layout._make([*positions, observed[first], *sizes, covariates, weight])
+    return Layout._make([*positions, observed[first], *sizes, covariates, weight, ratings.repeats])
 
 
 def distinct_pairs(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, ...]:

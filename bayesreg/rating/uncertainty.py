@@ -86,7 +86,8 @@ def _groups(system: System, scores: np.ndarray) -> tuple[np.ndarray, list[int]]:
     limit = most_groups(n_items)
     if n_objects <= limit:
         return np.arange(n_objects), [0, n_objects]
-    links = count_pairs(layout.evaluator, layout.object, (layout.n_evaluators, n_objects))
+    shape = layout.n_evaluators, n_objects
+    links = count_pairs(layout.evaluator, layout.object, shape, layout.repeats)
     graph = scipy.sparse.block_array([[None, links.T], [links, None]])
     component = connected_components(graph, directed=False)[1][:n_objects]
 

@@ -180,7 +180,7 @@ def test_a_long_table_keeps_repeats_and_gaps(data, polars):
     wide = from_long(long, "evaluator", "object", "item", "rating")
     pd.testing.assert_frame_equal(wide[0], X)
     pd.testing.assert_frame_equal(wide[1], Y)
-    with pytest.raises(ValueError, match="one column named 'stars'"):
+    with pytest.raises(ValueError, match="rating names 'stars', which is none of the columns"):
         from_long(long, "evaluator", "object", "item", "stars")
 
 
@@ -215,7 +215,7 @@ def test_bad_arguments_are_named(data, arguments, message):
 def test_misuse_is_named(data, model):
     with pytest.raises(ValueError, match="two columns"):
         RatingRegression().fit(data.X[["object"]], data.y)
-    with pytest.raises(ValueError, match="'item0', 'item1', 'item2'; got 'taste'"):
+    with pytest.raises(ValueError, match="'taste', which is none of.*'item0', 'item1', 'item2'"):
         model.ranking("taste")
     with pytest.raises(ValueError, match="level"):
         model.summary(level=95)
