@@ -1,10 +1,11 @@
 """What a fitted mixture says about each row, given the cells that it has. NumPy only.
 
-`groups` are integers from 0, or None if each row is alone.
+`groups` are integers from 0, or None if each row is alone. A row's `weight` is how many times it
+counts toward its group's regime.
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import softmax
@@ -32,6 +33,7 @@ from bayesreg.mixture.likelihood import (
 
 __all__ = [
     "Forecast",
+    "Rows",
     "Shares",
     "draw_gaps",
     "expected_cells",
@@ -43,6 +45,14 @@ __all__ = [
 ]
 
 _CHUNK_NUMBERS = 2**17
+
+
+class Rows(NamedTuple):
+    """The arguments that the functions here take after the parameters."""
+
+    cells: np.ndarray  # (x, y)
+    groups: np.ndarray | None = None
+    weight: Any = 1
 
 
 class Forecast(NamedTuple):
@@ -138,15 +148,17 @@ def _law_of_y(params: Params, X: np.ndarray) -> np.ndarray:
     return result
 
 
-def log_density(params: Params, cells: np.ndarray, groups: np.ndarray | None = None) -> np.ndarray:
+def log_density(
+    params: Params, cells: np.ndarray, groups: Any = None, weight: Any = 1
+) -> np.ndarray:
     """log p(observed cells) for rows of (x, y)."""
     parts, stray = mixing(params), log_background(params.modelled, cells).sum(axis=0)
     density = regime_densities(parts, _term_densities(params, cells), stray)
-    return log_marginal(parts, density, groups, np.ones(len(cells)))
+    return log_marginal(parts, density, groups, np.ones(len(cells)), weight)
 
 
 def shares(
-    params: Params, cells: np.ndarray, groups: np.ndarray | None = None, *, trust_x: bool = False
+    params: Params, cells: np.ndarray, groups: Any = None, weight: Any = 1, *, trust_x: bool = False
 ) -> Shares:
     """What each row is, given the observed cells of its group.
 
@@ -157,7 +169,7 @@ def shares(
     if trust_x and groups is None:
         stray[np.isnan(cells[:, -1])] = -np.inf
     density = regime_densities(parts, terms, stray)
-    regime = softmax(parts.log_weight[:, None] + by_group(density, groups), axis=0)
+    regime = softmax(parts.log_weight[:, None] + by_group(density, groups, weight), axis=0)
     if params.outliers is None:
         return Shares(regime, 0 * regime, 0 * regime)
     split = terms[:size], terms[size:], parts.log_background_share + stray
@@ -175,25 +187,25 @@ def forecast(params: Params, X: np.ndarray, groups: np.ndarray | None = None) ->
 
 
 def predictive_terms(
-    params: Params, cells: np.ndarray, groups: np.ndarray | None = None
+    params: Params, cells: np.ndarray, groups: Any = None, weight: Any = 1
 ) -> tuple[np.ndarray, np.ndarray]:
     """log p(y | observed x), and the same under each regime's core. NaN where y is missing."""
     parts, y, answered = mixing(params), cells[:, -1], ~np.isnan(cells[:, -1])
     of_x, mean, variance = _law_of_y(params, cells[:, :-1])
     stray = log_background(params.modelled, cells)
     of_x, joint, alone = forecast_terms(parts, of_x, mean, variance, y, stray)
-    of_x, joint = (log_marginal(parts, density, groups, answered) for density in (of_x, joint))
+    of_x, joint = (log_marginal(parts, part, groups, answered, weight) for part in (of_x, joint))
     return np.where(answered, joint - of_x, np.nan), alone[: len(params.weights)]
 
 
 def _sources(
-    params: Params, cells: np.ndarray, groups: np.ndarray | None
+    params: Params, cells: np.ndarray, groups: Any, weight: Any
 ) -> list[tuple[np.ndarray, np.ndarray]]:
     """The cells that a row's gaps may be filled from, each with its terms' probabilities.
 
     A row of the background has no cell to be trusted.
     """
-    core, tail, stray = shares(params, cells, groups, trust_x=True)
+    core, tail, stray = shares(params, cells, groups, weight, trust_x=True)
     if params.outliers is None:
         return [(cells, core)]
     hidden = cells.copy()
@@ -202,11 +214,11 @@ def _sources(
 
 
 def expected_cells(
-    params: Params, cells: np.ndarray, groups: np.ndarray | None = None
+    params: Params, cells: np.ndarray, groups: Any = None, weight: Any = 1
 ) -> np.ndarray:
     """(x, y) with each gap filled by its mean given the other cells of its row and group."""
     filled, missing = np.zeros_like(cells), np.isnan(cells)
-    for known, share in _sources(params, cells, groups):
+    for known, share in _sources(params, cells, groups, weight):
         wanted = missing.any(axis=1) & (share.sum(axis=0) > 1e-12)
         for rows, gaps, law in _conditionals(params, known, wanted):
             filled[rows, gaps] += (share[:, None, rows] * law.mean).sum(axis=0)
@@ -214,15 +226,12 @@ def expected_cells(
 
 
 def draw_gaps(
-    params: Params, cells: np.ndarray, rng: np.random.Generator, groups: np.ndarray | None = None
+    params: Params, cells: np.ndarray, rng: np.random.Generator, groups: Any = None, weight: Any = 1
 ) -> np.ndarray:
     """(x, y) with all gaps filled by one joint draw given the observed cells."""
     filled, missing = np.zeros_like(cells), np.isnan(cells)
-    sources, size, everyone = (
-        _sources(params, cells, groups),
-        len(params.weights),
-        np.arange(len(cells)),
-    )
+    sources = _sources(params, cells, groups, weight)
+    size, everyone = len(params.weights), np.arange(len(cells))
     share = np.array([share for _, share in sources]).reshape(-1, size, len(cells))
     luck = rng.random((2, len(cells)))
     regime = _pick(share.sum(axis=0), luck[0] if groups is None else luck[0, groups])

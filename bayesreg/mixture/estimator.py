@@ -4,41 +4,27 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
 from bayesreg.core import (
     Regressor,
-    Table,
     check_choice,
     check_number,
-    check_seed,
-    fill_like,
     fit_method,
     float64,
-    listed,
-    read_predictors,
-    read_responses,
-    read_row_values,
     read_table,
     require_memory,
-    rows_of,
-    warn,
     warn_degenerate,
 )
 from bayesreg.inference import Target
 from bayesreg.inference.mixin import PosteriorMixin
-from bayesreg.mixture import conditional, rem, uncertainty
+from bayesreg.mixture import arguments, cautions, conditional, rem, tables, uncertainty
 from bayesreg.mixture.em import rescale_prior
-from bayesreg.mixture.fitting import Fit, Options, memory_needed
 from bayesreg.mixture.likelihood import rescale
-from bayesreg.mixture.selection import Search, select
-from bayesreg.mixture.training import TrainingSample, count_gaps, prepare
+from bayesreg.mixture.selection import select
+from bayesreg.mixture.training import merge_few_rows, prepare
 
 __all__ = ["MixtureRegression"]
-
-_NO_GROUPS = "algorithm='rem' gives each row its own regime: groups need 'exact'."
-_STOPPING = {"exact": (5000, 1e-10), "rem": (10_000, 1e-3)}
 
 
 class MixtureRegression(PosteriorMixin, Regressor):
@@ -175,7 +161,7 @@ class MixtureRegression(PosteriorMixin, Regressor):
         return tags
 
     @fit_method
-    def fit(self, X: Any, y: Any, groups: Any = None) -> Self:
+    def fit(self, X: Any, y: Any, groups: Any = None, sample_weight: Any = None) -> Self:
         """Fit the regimes to every observed cell.
 
         Parameters
@@ -186,25 +172,37 @@ class MixtureRegression(PosteriorMixin, Regressor):
             The responses, which may have gaps too.
         groups : array of shape (rows,), optional
             Labels, such as patients or batches: the rows of a group share one regime.
+        sample_weight : array of shape (rows,), optional
+            How many times each row counts: 2 is the row twice, in its group, in the choice of the
+            regimes and in the errors, and 0 leaves it out. "rem" takes only 0 and 1.
 
         Returns
         -------
         self
         """
-        search, options = _check_search(self), _check_options(self, self.random_state)
+        search = arguments.check_search(self)
+        options = arguments.check_options(self, self.random_state)
         exact = search.algorithm == "exact"
-        table = read_table(self, X, y, missing_predictors=True, keep="any")
+        table = read_table(
+            self, X, y, missing_predictors=True, keep="any", sample_weight=sample_weight
+        )
         cells = np.column_stack([table.X, table.y])
-        codes, labels = _read_groups(groups, table, search)
-        _check_size(cells, search, options.n_init)
+        codes, labels = arguments.read_groups(groups, table, search)
+        weight = arguments.weights_of(table, search)
+        arguments.check_size(cells, search, options.n_init)
         warn_degenerate(
             table.X,
             self.design_.columns,
             "Their coefficients are not determined: a constant gets 0, and the rest share theirs.",
         )
         strength = self.prior_strength if exact else 0.0
-        sample = prepare(cells, self.design_, strength, bool(search.outliers), codes)
-        fit, self.selection_ = select(sample, search, options, self.n_jobs, self.progress)
+        counts, places = weight, None
+        if exact and codes is None:
+            cells, counts, places = merge_few_rows(cells, weight)
+        sample = prepare(cells, self.design_, strength, bool(search.outliers), codes, counts)
+        fit, self.selection_, gaussian = select(sample, search, options, self.n_jobs, self.progress)
+        if places is not None:
+            sample = sample.take(places)._replace(weight=weight)
 
         center, scale, _ = sample.scaling
         self._sample_, self._solution_ = sample, fit
@@ -221,15 +219,16 @@ class MixtureRegression(PosteriorMixin, Regressor):
                 fit.inverse, center, scale
             )
         if codes is not None or fit.params.outliers is not None:
-            shares = conditional.shares(fit.params, sample.cells, codes)
+            shares = conditional.shares(fit.params, *sample.rows)
             self._outlier_rows_ = table.index[shares.outlier > 0.5]
         if codes is not None:
             first = np.unique(codes, return_index=True)[1]
             self.group_responsibilities_ = pd.DataFrame(shares.regime.T[first], labels)
             self._groups_ = np.full(table.n_input, -1)
             self._groups_[table.rows] = codes
-        _warn_about(sample, fit, search, options)
-        _warn_about_rows(self)
+        cautions.warn_about_arguments(sample, fit, search, options)
+        cautions.warn_about_rows(self)
+        cautions.warn_about_means(sample, fit, gaussian)
         return self
 
     @property
@@ -259,7 +258,7 @@ class MixtureRegression(PosteriorMixin, Regressor):
             doubt about the regime, at the fitted parameters. It leaves out the background.
         groups : array of shape (rows,), optional
             Labels. A group of the fit has its `group_responsibilities_`; the rows of a new one
-            pool what their predictors say.
+            pool what their predictors say. A known label in another type or spelling is an error.
 
         Returns
         -------
@@ -302,8 +301,8 @@ class MixtureRegression(PosteriorMixin, Regressor):
         -------
         ndarray of shape (rows, components)
         """
-        cells, codes = self._rows(X, y, groups)
-        return conditional.shares(self.params_, cells, codes, trust_x=True).regime.T
+        rows = tables.read_rows(self, X, y, groups)
+        return conditional.shares(self.params_, *rows, trust_x=True).regime.T
 
     def outlier_probability(self, X: Any, y: Any = None, *, groups: Any = None) -> np.ndarray:
         """The probability that a row follows no regime, but the background.
@@ -323,8 +322,8 @@ class MixtureRegression(PosteriorMixin, Regressor):
         -------
         ndarray of shape (rows,)
         """
-        cells, codes = self._rows(X, y, groups)
-        return conditional.shares(self.params_, cells, codes).outlier
+        rows = tables.read_rows(self, X, y, groups)
+        return conditional.shares(self.params_, *rows).outlier
 
     def score_samples(self, X: Any, y: Any = None, *, groups: Any = None) -> np.ndarray:
         """log p(y | observed x) for each row. It is 0 where y is missing, so sums skip those.
@@ -344,11 +343,11 @@ class MixtureRegression(PosteriorMixin, Regressor):
         -------
         ndarray of shape (rows,)
         """
-        cells, codes = self._rows(X, y, groups)
+        rows = tables.read_rows(self, X, y, groups)
         if y is None:
-            return conditional.log_density(self.params_, cells, codes)
-        log_density = conditional.predictive_terms(self.params_, cells, codes)[0]
-        return np.where(np.isnan(cells[:, -1]), 0.0, log_density)
+            return conditional.log_density(self.params_, *rows)
+        log_density = conditional.predictive_terms(self.params_, *rows)[0]
+        return np.where(np.isnan(rows.cells[:, -1]), 0.0, log_density)
 
     def impute(self, X: Any, y: Any = None, *, groups: Any = None) -> tuple[Any, Any]:
         """X and y, in their own types, with each numeric gap filled by its conditional mean.
@@ -369,10 +368,12 @@ class MixtureRegression(PosteriorMixin, Regressor):
         tuple
             X and y.
         """
-        cells, codes = self._rows(X, y, groups)
+        rows = tables.read_rows(self, X, y, groups)
         if self._solution_.inverse is None:
-            return self._like(X, y, conditional.expected_cells(self.params_, cells, codes))
-        return self._like(X, y, rem.completed_table(self.params_, self._inverse(), cells))
+            filled = conditional.expected_cells(self.params_, *rows)
+        else:
+            filled = rem.completed_table(self.params_, self._inverse(), rows.cells)
+        return tables.filled_like(self, X, y, filled)
 
     @float64
     def sample_imputations(
@@ -414,16 +415,17 @@ class MixtureRegression(PosteriorMixin, Regressor):
         >>> print(f"{np.mean(filled):.1f} ± {error:.2f}")
         0.2 ± 0.01
         """
-        cells, codes = self._rows(X, y, groups)
+        rows = tables.read_rows(self, X, y, groups)
         check_number("n", n, minimum=1, integer=True)
         if self._solution_.inverse is not None:
             raise ValueError("algorithm='rem' gives gaps no distribution. Fit with 'exact'.")
-        require_memory(8.0 * (n + 4) * cells.size, f"drawing {n:,} imputations", "draw fewer")
-        options = _check_options(self, self.random_state if random_state is None else random_state)
+        require_memory(8.0 * (n + 4) * rows.cells.size, f"drawing {n:,} imputations", "draw fewer")
+        seed = self.random_state if random_state is None else random_state
+        options = arguments.check_options(self, seed)
         draws = uncertainty.draw_imputations(
-            self._sample_, self._solution_, options, cells, codes, n, self.n_jobs, self.progress
+            self._sample_, self._solution_, options, rows, n, self.n_jobs, self.progress
         )
-        return [self._like(X, y, filled) for filled in draws]
+        return [tables.filled_like(self, X, y, filled) for filled in draws]
 
     @float64
     def summary(self, level: float = 0.95) -> pd.DataFrame:
@@ -453,191 +455,28 @@ class MixtureRegression(PosteriorMixin, Regressor):
             table, self._sample_, self._solution_, level, self.n_jobs, self.progress
         )
 
-    def _target(self, X: Any, y: Any, prior: Any, groups: Any = None) -> Target:
+    def _target(
+        self, X: Any, y: Any, prior: Any, groups: Any = None, sample_weight: Any = None
+    ) -> Target:
         from bayesreg.mixture.posterior import make_target
 
-        return make_target(self, X, y, prior, self._rows(X, y, groups)[1])
-
-    def _cells(self, X: Any, y: Any = None) -> np.ndarray:
-        """(x, y) as numbers. A gap in a column that has no distribution takes the column's mean."""
-        matrix = read_predictors(self, X, missing_predictors=True)
-        response = np.full(len(matrix), np.nan) if y is None else read_responses(self, y, X)
-        cells = np.column_stack([matrix, response])
-        gaps = np.isnan(cells)
-        gaps[:, self._sample_.random] = False
-        if self.params_.categories is not None:
-            gaps[:, np.concatenate(self.params_.categories.columns)] = False
-        return np.where(gaps, self._sample_.scaling.center, cells)
-
-    def _rows(self, X: Any, y: Any, groups: Any) -> tuple[np.ndarray, np.ndarray | None]:
-        """The `_cells`, and their groups from 0. A row without a label is a group of its own."""
-        cells = self._cells(X, y)
-        if groups is not None:
-            codes = pd.factorize(self._labels(X, groups))[0]
-        elif self._is_grouped_training_table(cells):
-            codes = self._groups_
-        else:
-            return cells, None
-        return cells, np.where(codes < 0, codes.max() + np.cumsum(codes < 0), codes)
-
-    def _is_grouped_training_table(self, cells: np.ndarray) -> bool:
-        if not hasattr(self, "_groups_") or len(cells) != len(self._groups_):
-            return False
-        random, sample = self._sample_.random, self._sample_
-        standard = sample.scaling.apply(cells[self._groups_ >= 0])
-        return np.array_equal(standard[:, random], sample.cells[:, random], equal_nan=True)
-
-    def _labels(self, X: Any, groups: Any) -> np.ndarray:
-        """One label or None for each row of X."""
-        if self._solution_.inverse is not None:
-            raise ValueError(_NO_GROUPS)
-        table = rows_of(X)
-        if (blank := np.ravel(pd.isna(np.asarray(groups, dtype=object)))).size == table.n_input:
-            table = table._replace(rows=table.rows[~blank], index=table.index[~blank])
-        labels = np.full(table.n_input, None)
-        labels[table.rows] = read_row_values(groups, "groups", table, numeric=False)
-        return labels
+        if sample_weight is not None or self._sample_.weight is not None:
+            raise ValueError("The mixture's posterior takes no sample_weight: fit repeated rows.")
+        return make_target(self, X, y, prior, tables.read_rows(self, X, y, groups).groups)
 
     def _inverse(self) -> rem.Inverse:
         return rem.Inverse(self.inverse_intercept_, self.inverse_coef_)
 
     def _forecast(self, X: Any, groups: Any = None) -> conditional.Forecast:
-        cells, codes = (self._cells(X), None) if groups is None else self._rows(X, None, groups)
+        cells = tables.read_cells(self, X)
+        labels = None if groups is None else tables.read_labels(self, X, groups)
+        codes = None if labels is None else tables.number_groups(labels)
         forecast = conditional.forecast(self.params_, cells[:, :-1], codes)
-        if groups is not None and hasattr(self, "group_responsibilities_"):
+        cautions.warn_about_strays(self.params_, cells, X)
+        if labels is not None and hasattr(self, "group_responsibilities_"):
             known = self.group_responsibilities_
-            found = known.index.astype(object).get_indexer(self._labels(X, groups))
+            found = tables.find_groups(labels, known.index)
             forecast.probability[:, found >= 0] = known.to_numpy()[found[found >= 0]].T
         if self._solution_.inverse is None:
             return forecast
         return forecast._replace(mean=rem.complete(self.params_, self._inverse(), cells)[..., -1])
-
-    def _like(self, X: Any, y: Any, filled: np.ndarray) -> tuple[Any, Any]:
-        numeric = np.flatnonzero(~self.design_.is_dummy)
-        X = fill_like(X, filled[:, numeric], self.design_.variable_of[numeric])
-        return X, filled[:, -1] if y is None else fill_like(y, filled[:, -1])
-
-
-def _check_search(model: MixtureRegression) -> Search:
-    """The arguments that say which candidates to try."""
-    words = ("bic", "fitness")
-    check_number("n_components", model.n_components, minimum=1, integer=True, words=words)
-    check_number("max_components", model.max_components, minimum=1, integer=True)
-    check_number("prior_strength", model.prior_strength, minimum=0)
-    check_choice("gating", model.gating, ("auto", "covariates", "constant"))
-    check_choice("algorithm", model.algorithm, tuple(_STOPPING))
-    if model.algorithm == "rem" and model.gating == "covariates":
-        raise ValueError("algorithm='rem' has constant gating: 'covariates' needs 'exact'.")
-    check_choice("outliers", model.outliers, ("auto", True, False))
-    outliers = model.outliers if isinstance(model.outliers, str) else bool(model.outliers)
-    if model.algorithm == "rem":
-        if outliers is True:
-            raise ValueError("algorithm='rem' has Gaussian noise: outliers=True needs 'exact'.")
-        outliers = False
-    size = model.n_components if isinstance(model.n_components, str) else int(model.n_components)
-    return Search(size, int(model.max_components), model.gating, model.algorithm, outliers)
-
-
-def _check_options(model: MixtureRegression, random_state: Any) -> Options:
-    """The arguments that say how hard to try."""
-    check_choice("algorithm", model.algorithm, tuple(_STOPPING))
-    check_number("n_init", model.n_init, minimum=1, integer=True)
-    check_number("max_iter", model.max_iter, minimum=1, integer=True, words=("auto",))
-    check_number("tol", model.tol, minimum=0, words=("auto",))
-    max_iter, tol = _STOPPING[model.algorithm]
-    return Options(
-        int(model.n_init),
-        max_iter if model.max_iter == "auto" else int(model.max_iter),
-        tol if model.tol == "auto" else float(model.tol),
-        check_seed(random_state),
-    )
-
-
-def _read_groups(groups: Any, table: Table, search: Search) -> tuple[Any, Any]:
-    """Each row's group from 0, and the groups' labels. Both are None without groups."""
-    if groups is None:
-        return None, None
-    if search.algorithm == "rem":
-        raise ValueError(_NO_GROUPS)
-    codes, labels = pd.factorize(read_row_values(groups, "groups", table, numeric=False))
-    n_answered = len(np.unique(codes[~np.isnan(table.y)]))
-    if not isinstance(search.n_components, str) and search.n_components > n_answered:
-        raise ValueError(
-            f"n_components={search.n_components} is more than the {n_answered} groups that have a "
-            "response, and each group follows one regime."
-        )
-    return codes, pd.Index(labels, name=getattr(groups, "name", None))
-
-
-def _check_size(cells: np.ndarray, search: Search, n_init: int) -> None:
-    """Refuse more components than responses, and a fit that memory cannot hold."""
-    size, n_responses = search.n_components, int((~np.isnan(cells[:, -1])).sum())
-    if isinstance(size, str):
-        size = min(search.max_components, max(n_responses // cells.shape[1], 1))
-    elif size > n_responses:
-        raise ValueError(
-            f"n_components={size} is more than the {n_responses} rows that have a response."
-        )
-    terms = size * (1 + bool(search.outliers))
-    needed = memory_needed(len(cells), cells.shape[1], int(count_gaps(cells).max()), terms * n_init)
-    needed += 8.0 * size * (6 * cells.size if search.algorithm == "rem" else 16 * len(cells))
-    require_memory(
-        needed,
-        f"fitting {size} components to {len(cells):,} rows × {cells.shape[1] - 1:,} columns",
-        "use fewer predictors, components (max_components) or starts (n_init)",
-    )
-
-
-def _warn_about(sample: TrainingSample, fit: Fit, search: Search, options: Options) -> None:
-    """Say which arguments to change, if the fit is not what they asked for."""
-    if not fit.converged:
-        diverged = len(fit.trace) < options.max_iter
-        warn(
-            "REM's filled values grew without bound. Use algorithm='exact'."
-            if diverged
-            else f"EM did not converge in {options.max_iter:,} iterations. Raise max_iter or tol, "
-            "or use fewer components.",
-            ConvergenceWarning,
-        )
-    if fit.collapsed.any():
-        warn(
-            f"Components {np.flatnonzero(fit.collapsed).tolist()} rest on a handful of distinct "
-            "rows, such as outliers or repeated points, in every start. They are not regimes: "
-            "lower n_components, or leave it at 'bic'."
-        )
-    if sample.n_responses <= sample.rank:
-        warn(
-            f"The {sample.n_responses} rows with a response can be fitted exactly, so neither the "
-            "coefficients nor the noise are determined. Use fewer predictors, or "
-            "GraphicalRegression."
-        )
-    elif search.n_components == "bic" and len(fit.collapsed) == search.max_components > 1:
-        warn(
-            f"BIC chose the most components allowed, {search.max_components}: the relation may be "
-            "a curve rather than a few regimes. Raise max_components to look further."
-        )
-
-
-def _warn_about_rows(model: MixtureRegression) -> None:
-    """Say what in the table the fit has set aside, or cannot be sure of."""
-    sample, fit = model._sample_, model._solution_
-    if n_outliers := len(model.outlier_rows_):
-        warn(
-            f"{n_outliers:,} of {len(sample.cells):,} rows were set aside as outliers: "
-            f"{listed(model.outlier_rows_)}. Check them for mistakes. outlier_rows_ lists them, "
-            "and outliers=False fits them like the rest."
-        )
-    if sample.copied:
-        warn(
-            f"The {len(sample.cells):,} rows are repeats of {np.sum(1 / sample.copies):,.0f} "
-            "distinct ones. BIC counts each once, but the standard errors count every repeat: "
-            "drop the duplicates unless they are independent measurements."
-        )
-    if fit.inverse is None and (unseen := uncertainty.unseen_predictors(sample, fit)).any():
-        names = np.array(model.design_.columns, dtype=object)[unseen.any(axis=0)]
-        warn(
-            f"The gaps in {listed(names)} follow the regime: most of its values are missing in "
-            f"components {np.flatnonzero(unseen.any(axis=1)).tolist()}. All coefficients there "
-            "may be wrong. Drop the column, or replace it by a "
-            "category that says whether it is missing."
-        )

@@ -15,8 +15,9 @@ from bayesreg.core import Progress, padded_size, parallel_map, quick_jit, run_in
 from bayesreg.mixture import em, rem
 from bayesreg.mixture.conditional import predictive_terms, shares
 from bayesreg.mixture.likelihood import Params, level_variables, terms_of
+from bayesreg.mixture.packing import count_gaps, row_cost
 from bayesreg.mixture.starts import draw_starts
-from bayesreg.mixture.training import LEAST_NOISE, Structure, TrainingSample, count_gaps, row_cost
+from bayesreg.mixture.training import LEAST_NOISE, Structure, TrainingSample
 
 __all__ = [
     "SCREENING_STEPS",
@@ -100,7 +101,11 @@ def thin_out(
         part = sample.take(rng.choice(len(order), n_kept, replace=False))
     if part.n_responses < 20 * sample.fewest_rows:
         return sample, sample
-    plenty = 50 * sample.fewest_rows < whole.sum() < len(whole) and sample.groups is None
+    plenty = (
+        50 * sample.fewest_rows < sample.counts @ whole
+        and not whole.all()
+        and sample.groups is None
+    )
     return part, sample.take(order[whole[order]][:n_kept]) if plenty else part
 
 
@@ -126,7 +131,7 @@ def resume(
     steps: int = SCREENING_STEPS,
 ) -> Fit:
     """Screen one start: a fit of as many components, to other rows or with other parts."""
-    start = fit.moments[None] * len(sample.cells) / fit.problem.n_rows
+    start = fit.moments[None] * sample.n_rows / fit.problem.n_rows
     if start.shape[1] < structure.n_terms:
         start = _with_tails(start)
     steps, tol = min(options.max_iter, steps), max(options.tol, _SCREENING_TOL)
@@ -139,25 +144,23 @@ def _starts(sample: TrainingSample, options: Options, structure: Structure) -> n
     columns = sample.columns
     if gates and sample.modelled.categories is not None:
         columns = np.concatenate(sample.modelled.categories.columns)
+    rows = sample.unrolled()
     draw = functools.partial(
         draw_starts, columns=columns, n_components=size, shared=shared and not gates, rng=rng
     )
     if robust:
-        tame = ~sample.wild
-        central = tame & (sample.distance <= np.quantile(sample.distance, _KEPT) + 1e-9)
+        tame = ~rows.wild
+        central = tame & (rows.distance <= np.quantile(rows.distance, _KEPT) + 1e-9)
         halves = (central, (options.n_init + 1) // 2), (tame, options.n_init // 2)
         starts = np.concatenate(
-            [
-                draw(sample.cells[rows], n_starts=n, kept=_KEPT) / rows.mean()
-                for rows, n in halves
-                if n
-            ]
+            [draw(rows.cells[own], n_starts=n, kept=_KEPT) / own.mean() for own, n in halves if n]
         )
     else:
-        starts = draw(sample.cells, n_starts=options.n_init if size > 1 else 1)
+        starts = draw(rows.cells, n_starts=options.n_init if size > 1 else 1)
+    starts *= sample.n_rows / len(rows.cells)
     if sample.groups is not None:
         starts = np.pad(starts, [(0, 0), (0, 0), (0, 1), (0, 1)])
-        starts[..., -1, -1] = starts[..., 0, 0] * sample.n_groups / len(sample.cells)
+        starts[..., -1, -1] = starts[..., 0, 0] * sample.n_groups / sample.n_rows
     return _with_tails(starts) if robust else starts
 
 
@@ -192,7 +195,8 @@ def refit(sample: TrainingSample, options: Options, fit: Fit, weight: np.ndarray
         own = weight
     else:
         padded = np.pad(weight, (0, len(problem.group_weight) - len(weight)))
-        problem = problem._replace(group_weight=padded, n_rows=float(weight[sample.groups].sum()))
+        n_rows = float((sample.counts * weight[sample.groups]).sum())
+        problem = problem._replace(group_weight=padded, n_rows=n_rows)
     start, steps = fit.moments[None], options.max_iter
     return _run(sample, problem, start, options, steps, options.tol, weight=own).params
 
@@ -212,9 +216,9 @@ def _raise_noise_floor(sample: TrainingSample, fit: Fit) -> em.VariancePrior | N
     typical = _typical_noise(fit)
     spike = fit.params.noise_variance < typical / 20
     if (spike & ~fit.collapsed).any():
-        held = shares(fit.params, sample.cells, sample.groups).regime
-        held = held[:, ~np.isnan(sample.cells).any(axis=1)]
-        spike &= fit.collapsed | ((held**2).sum(axis=1) < held.sum(axis=1) / 2)
+        held = shares(fit.params, *sample.rows).regime
+        complete = sample.counts * (count_gaps(sample.cells) == 0)
+        spike &= fit.collapsed | (held**2 @ complete < held @ complete / 2)
     return fit.problem.prior._replace(noise_floor=typical / 10) if spike.any() else None
 
 
@@ -270,7 +274,7 @@ def _run(
     moments[:, :n_terms] = starts[np.arange(batch[0]) % n_starts]
     padded_problem = _pad(sample, problem, batch[1])
     blocks = sample.blocks(padded_problem, batch[0] * batch[1], weight)
-    blocks, threshold = jax.device_put(blocks), tol * len(sample.cells)
+    blocks, threshold = jax.device_put(blocks), tol * sample.n_rows
 
     state = run_in_slices(
         lambda state, n_steps: _loop(state, padded_problem, blocks, threshold, n_steps),

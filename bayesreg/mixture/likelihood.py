@@ -287,25 +287,29 @@ def regime_densities(mixing: Mixing, density: Any, stray: Any) -> Any:
     return xp.logaddexp(inlier, mixing.log_background_share + stray)
 
 
-def by_group(values: Any, groups: Any) -> Any:
-    """For each row, the sum of `values` (components, rows) over its group."""
+def by_group(values: Any, groups: Any, weight: Any = 1) -> Any:
+    """For each row, the weighted sum of `values` (components, rows) over its group."""
     if groups is None:
         return values
+    values = values * weight
     if namespace(values, groups) is np:
         return np.array([np.bincount(groups, line)[groups] for line in values])
     return jnp.zeros_like(values).at[:, groups].add(values)[:, groups]
 
 
-def log_marginal(mixing: Mixing, density: Any, groups: Any = None, counted: Any = None) -> Any:
+def log_marginal(
+    mixing: Mixing, density: Any, groups: Any = None, counted: Any = None, weight: Any = 1
+) -> Any:
     """Sum `regime_densities` over the regimes. A group's is shared among its `counted` rows."""
     xp = namespace(mixing, density)
-    joint = mixing.log_weight[:, None] + by_group(density, groups)
+    joint = mixing.log_weight[:, None] + by_group(density, groups, weight)
     top = joint.max(axis=0)
     total = top + xp.log(xp.exp(joint - top).sum(axis=0))
     if groups is None:
         return total
     counted = counted.astype(total.dtype)
-    return total * counted / xp.maximum(by_group(counted[None], groups)[0], 1)
+    size = by_group(counted[None], groups, weight)[0]
+    return total * counted / xp.where(size > 0, size, 1)
 
 
 def background(modelled: Modelled | None, cells: Any, width: int) -> Float[Array, "2 rows"]:

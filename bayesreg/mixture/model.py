@@ -105,11 +105,7 @@ def to_params(layout: Layout, sites: Mapping[str, Any]) -> Params:
     size, p = len(sites["standard_intercept"]), len(layout.modelled.columns)
     mean, sd = (sites.get(f"standard_predictor_{name}", xp.zeros(p)) for name in ("mean", "sd"))
     root = xp.broadcast_to(sd[..., None] * sites.get("correlation_root", 1), (size, p, p))
-    modelled, categories, outliers = (
-        layout.modelled,
-        layout.modelled.categories,
-        layout.modelled.outliers,
-    )
+    categories, outliers = layout.modelled.categories, layout.modelled.outliers
     if categories is not None:
         levels = xp.hstack([sites[f"level_shares_{j}"] for j in range(len(categories.columns))])
         categories = dataclasses.replace(categories, probability=levels)
@@ -122,7 +118,7 @@ def to_params(layout: Layout, sites: Mapping[str, Any]) -> Params:
         sites["standard_noise_sd"] ** 2,
         xp.broadcast_to(mean, (size, p)),
         root @ root.swapaxes(1, 2),
-        Modelled(modelled.columns, categories, outliers),
+        Modelled(layout.modelled.columns, categories, outliers),
     )
 
 

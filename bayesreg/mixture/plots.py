@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from bayesreg.core import listed
+from bayesreg.core import position_of
 from bayesreg.core.plotting import COLORS, axes, coefficient_plot, objective_plot, plain
 from bayesreg.mixture import conditional
 
@@ -27,7 +27,8 @@ def plot_components(
 
     A line is the component's mean of y given this predictor alone, and spans the rows that the
     component holds. Rows that lack one of the two values are ticks along the other's axis.
-    Outliers are crosses; one that is far off the scale is a triangle on the edge.
+    Outliers are crosses; one that is far off the scale is a triangle on the edge. A point's
+    area follows its `sample_weight`.
 
     Parameters
     ----------
@@ -47,7 +48,7 @@ def plot_components(
     check_is_fitted(model)
     sample, params = model._sample_, model._solution_.params
     j = _predictor(model, predictor)
-    split = conditional.shares(params, sample.cells, sample.groups)
+    split = conditional.shares(params, *sample.rows)
     rng, aside = np.random.default_rng(0), split.outlier > 0.5
     rows = np.flatnonzero(~aside)
     if len(rows) > _MOST_POINTS:
@@ -60,10 +61,11 @@ def plot_components(
 
     ax = axes(ax)
     both = has_x & has_y
-    size = float(np.clip(4000 / len(cells), 4, 18))
+    counts = sample.counts[rows]
+    size = np.clip(4000 / len(cells), 4, 18) * np.clip(counts / counts.mean(), 0.1, 10)[both]
     ax.scatter(x[both], y[both], c=colors[both], s=size, alpha=0.55, linewidths=0)
     for k in range(len(shares)):
-        ends, heights = _line(model, k, j, cells, split.core[k, rows])
+        ends, heights = _line(model, k, j, cells, split.core[k, rows] * counts)
         label = f"component {k} ({model.weights_[k]:.0%})"
         ax.plot(ends, heights, color="white", linewidth=3.6)
         ax.plot(ends, heights, color=_color(k), linewidth=2, label=label)
@@ -210,11 +212,7 @@ def _predictor(model: "MixtureRegression", predictor: str | int | None) -> int:
         params = model._solution_.params
         effect = params.weights @ np.abs(params.coef)
         return int(np.lexsort([-effect, model.design_.is_dummy])[0])
-    if predictor in names:
-        return names.index(predictor)
-    if isinstance(predictor, int | np.integer) and 0 <= predictor < len(names):
-        return int(predictor)
-    raise ValueError(f"predictor must be a position or one of {listed(names)}; got {predictor!r}.")
+    return position_of(predictor, names, "predictor")
 
 
 def _line(

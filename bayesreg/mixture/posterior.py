@@ -20,8 +20,8 @@ from bayesreg.mixture.likelihood import (
     modelled_columns,
     quadratic_form,
 )
+from bayesreg.mixture.packing import count_gaps, pack
 from bayesreg.mixture.prior import Prior, check_prior
-from bayesreg.mixture.training import count_gaps, pack
 
 if TYPE_CHECKING:
     from bayesreg.mixture.estimator import MixtureRegression

@@ -11,6 +11,7 @@ class Prior(NamedTuple):
     """The prior of `sample_posterior` and `free_energy`, the same for every component.
 
     It applies to X and y standardised to mean 0 and variance 1. Every field is a positive number.
+    A gating category's shares are Dirichlet(1), and the outliers' two shares Beta(1, 9).
 
     Attributes
     ----------

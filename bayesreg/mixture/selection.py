@@ -96,13 +96,10 @@ class _Portion:
 
 def select(
     sample: TrainingSample, search: Search, options: Options, n_jobs: int | None, mode: bool | str
-) -> tuple[Fit, pd.DataFrame]:
-    """The chosen fit, run to convergence, and the table of all candidates."""
-    exact, sizes, lines = (
-        search.algorithm == "exact",
-        _sizes(sample, search),
-        _lines(sample, search),
-    )
+) -> tuple[Fit, pd.DataFrame, Fit | None]:
+    """The chosen fit, run to convergence, the table of candidates, and the best Gaussian one."""
+    exact = search.algorithm == "exact"
+    sizes, lines = _sizes(sample, search), _lines(sample, search)
     most = sizes[-1] * (1 + bool(search.outliers))
     steps = (6, 10, most) if search.outliers else (5, most)
     options = options._replace(
@@ -110,22 +107,24 @@ def select(
         capacities=tuple(min(step, most) for step in steps) if len(sizes) > 1 else (most,),
     )
     part, pilot = thin_out(sample, options, most) if exact else (sample, sample)
-    job = _Job(part, pilot, search, options, n_jobs, len(sample.cells) / len(part.cells))
+    scale = sample.n_rows / part.n_rows
+    job = _Job(part, pilot, search, options, n_jobs, scale)
 
     candidates: list[_Candidate] = []
     with Progress(len(sizes) * len(lines), "Trying mixtures", mode) as progress:
         for robust in (False, True):
-            _grow(
-                job, candidates, sizes, [line for line in lines if line.robust == robust], progress
-            )
+            own = [line for line in lines if line.robust == robust]
+            _grow(job, candidates, sizes, own, progress)
         _vary_best(job, candidates)
     if part is not sample:
         job = _Job(sample, sample, search, options._replace(n_init=1, capacities=()), n_jobs)
-        candidates = _promote(job, candidates, len(sample.cells) / len(part.cells), mode)
+        candidates = _promote(job, candidates, scale, mode)
 
     while not candidates[best := _best(candidates)].refined and exact:
         candidates[best] = _refine(job, candidates[best], mode)
-    return candidates[best].fit, _table(search, candidates, best)
+    plain = [c for c in candidates if not (c.structure.robust or c.fit.collapsed.any())]
+    gaussian = min(plain, key=lambda c: c.score.bic).fit if plain else None
+    return candidates[best].fit, _table(search, candidates, best), gaussian
 
 
 def _refine(job: _Job, candidate: _Candidate, mode: bool | str) -> _Candidate:
@@ -137,7 +136,7 @@ def _refine(job: _Job, candidate: _Candidate, mode: bool | str) -> _Candidate:
 def _sizes(sample: TrainingSample, search: Search) -> Sequence[int]:
     if not isinstance(search.n_components, str):
         return [search.n_components]
-    most = int(np.sum(~np.isnan(sample.cells[:, -1]) / sample.copies) / sample.fewest_rows)
+    most = int(sample.n_distinct / sample.fewest_rows)
     return range(1, max(min(search.max_components, most, sample.n_groups), 1) + 1)
 
 
@@ -287,8 +286,8 @@ def _gains_only_in_gaps(job: _Job, new: _Candidate, candidates: list[_Candidate]
     There the shape of the missing x shows through in y. True regimes are plainest in complete rows.
     """
     sample = job.sample
-    n_complete = int((~np.isnan(sample.cells).any(axis=1)).sum())
-    n_gapped = sample.n_responses - n_complete
+    complete = ~np.isnan(sample.cells).any(axis=1)
+    n_complete, n_gapped = sample.counts @ complete, sample.counts @ (sample.answered & ~complete)
     if not n_gapped or n_complete < 10 * sample.fewest_rows:
         return False
     for single in (c for c in candidates if c.structure.n_components == 1):
@@ -318,30 +317,29 @@ def _attempt(
 def _judge(job: _Job, structure: Structure, fit: Fit) -> _Candidate:
     """Score a fit. On part of a table, the score is an estimate of that on the whole."""
     sample = job.sample
-    unit, answered = sample.scaling.scale[-1], ~np.isnan(sample.cells[:, -1])
+    unit, answered = sample.scaling.scale[-1], sample.answered
     used = answered | (sample.groups is not None)
-    log_density, alone = predictive_terms(fit.params, sample.cells[used], sample.groups)
-    log_density, alone, cells = (
-        log_density[answered[used]],
-        alone[:, answered[used]],
-        sample.cells[answered],
-    )
+    terms = predictive_terms(fit.params, sample.cells[used], sample.groups, sample.counts[used])
+    log_density, alone = (part[..., answered[used]] for part in terms)
+    cells, weight = sample.cells[answered], sample.counts[answered]
     if fit.inverse is not None:
         completed = rem.completed_table(fit.params, fit.inverse, sample.cells)
         # A starved component is a spike of any height, so such a fit has no fitness.
         alone = np.where(fit.collapsed.any(), -np.inf, rem.log_densities(fit.params, completed))
-    counts = 1 / sample.copies[answered] if sample.copied else np.ones(len(cells))
-    stray = log_cauchy(cells[:, -1]) - np.log(len(cells)) - log_density
+    counts = weight / sample.copies[answered] if sample.copied else weight
+    stray = log_cauchy(cells[:, -1]) - np.log(weight.sum()) - log_density
     log_density = counts * (log_density - np.log(unit))
+    # REM has no weights, and its completed table has the rows without a response too.
+    fitness = np.exp(alone.max(axis=0)) * (weight if fit.inverse is None else 1)
     n_parameters = _count_parameters(sample, structure, fit)
     total = job.scale * log_density.sum() - (job.scale - 1) * _OPTIMISM * n_parameters
     score = _Score(
         total,
         n_parameters,
         n_parameters * np.log(job.scale * counts.sum()) - 2 * total,
-        job.scale * np.exp(alone.max(axis=0)).sum() / unit,
+        job.scale * fitness.sum() / unit,
         log_density[~np.isnan(cells).any(axis=1)].sum(),
-        np.maximum(stray, 0).sum(),
+        weight @ np.maximum(stray, 0),
     )
     return _Candidate(structure, fit, score, _fault(job, fit))
 
@@ -360,11 +358,9 @@ def _fault(job: _Job, fit: Fit) -> str:
         return "collapsed"
     if fit.crowded:
         return "too many outliers"
-    return (
-        "a component of outliers"
-        if job.search.outliers and _gathers_outliers(job.sample, fit)
-        else ""
-    )
+    if job.search.outliers and _gathers_outliers(job.sample, fit):
+        return "a component of outliers"
+    return ""
 
 
 def _gathers_outliers(sample: TrainingSample, fit: Fit) -> bool:
@@ -376,9 +372,8 @@ def _gathers_outliers(sample: TrainingSample, fit: Fit) -> bool:
     weights, noise = fit.params.weights, fit.params.noise_variance
     small = weights < min(_SMALL, weights[0])
     ratio = noise / noise[~small].max()
-    moments = fit.moments[: len(weights)] / (
-        fit.moments[: len(weights), :1, :1] + fit.problem.ridge
-    )
+    cores = fit.moments[: len(weights)]
+    moments = cores / (cores[:, :1, :1] + fit.problem.ridge)
     squares, y = np.diagonal(moments, axis1=1, axis2=2), sample.cells.shape[1]
     # Its line explains under half of its y.
     flat = (ratio > 4) & (2 * noise > squares[:, y] - moments[:, 0, y] ** 2)

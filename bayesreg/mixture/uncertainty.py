@@ -19,7 +19,7 @@ from jaxtyping import Array, Float
 from scipy.special import expit, logit, ndtri
 
 from bayesreg.core import Progress, parallel_imap, parallel_map, quick_jit, require_memory, warn
-from bayesreg.mixture.conditional import draw_gaps, shares
+from bayesreg.mixture.conditional import Rows, draw_gaps, shares
 from bayesreg.mixture.em import (
     MOST_TAIL,
     Block,
@@ -114,7 +114,7 @@ def unseen_predictors(sample: TrainingSample, fit: Fit) -> np.ndarray:
     # A few thousand rows show so plain a pattern.
     step = max(len(seen) // 20_000, 1)
     part, seen = sample.take(np.arange(0, len(seen), step)), seen[::step]
-    held = shares(fit.params, part.cells, part.groups).core ** 2
+    held = shares(fit.params, *part.rows).core ** 2 * part.counts
     own = held @ seen / (held.sum(axis=1, keepdims=True) + 1e-12)
     return (own < 0.2 * own.max(axis=0)) & (held.sum(axis=1, keepdims=True) >= sample.fewest_rows)
 
@@ -126,13 +126,13 @@ def _undetermined(sample: TrainingSample, fit: Fit, to_data: np.ndarray) -> np.n
     and is then sure of both. So a regime loses the rows of any level, or of any departure from a
     predictor's usual value, of which it surely holds too few. What the rest leave free is marked.
     """
-    answered = ~np.isnan(sample.cells[:, -1])
-    core, tail, _ = shares(fit.params, sample.cells, sample.groups)
-    held = (core + tail / TAIL_INFLATION)[:, answered] ** 2
+    answered, counts = sample.answered, sample.counts
+    core, tail, _ = shares(fit.params, *sample.rows)
+    held = (core + tail / TAIL_INFLATION)[:, answered] ** 2 * counts[answered]
     # One row is enough if its regime is known: it is the only one, or its group tells.
     known = len(held) == 1
     if sample.groups is not None:
-        known = known | (np.bincount(sample.groups)[sample.groups] > 1)[answered]
+        known = known | (np.bincount(sample.groups, counts)[sample.groups] > 1)[answered]
     cells = sample.cells[answered]
     X, seen = cells[:, :-1], ~np.isnan(cells[:, :-1])
     levels = np.empty((len(X), 0), bool)
@@ -208,31 +208,27 @@ def draw_imputations(
     sample: TrainingSample,
     fit: Fit,
     options: Options,
-    cells: np.ndarray,
-    groups: np.ndarray | None,
+    rows: Rows,
     n: int,
     n_jobs: int | None,
     mode: Any,
 ) -> Iterator[np.ndarray]:
-    """Yield `n` completions of `cells`, each under the parameters of a Bayesian bootstrap refit."""
-    options = options._replace(n_init=1, tol=max(options.tol, _REFIT_GAIN / len(sample.cells)))
-    task = functools.partial(_imputation, sample, fit, options, cells, groups)
+    """Yield `n` completions of `rows`, each under the parameters of a Bayesian bootstrap refit."""
+    options = options._replace(n_init=1, tol=max(options.tol, _REFIT_GAIN / sample.n_rows))
+    task = functools.partial(_imputation, sample, fit, options, rows)
     with Progress(n, "Imputing", mode) as progress:
         yield from parallel_imap(task, range(n), n_jobs=n_jobs, progress=progress)
 
 
 def _imputation(
-    sample: TrainingSample,
-    fit: Fit,
-    options: Options,
-    cells: np.ndarray,
-    groups: np.ndarray | None,
-    number: int,
+    sample: TrainingSample, fit: Fit, options: Options, rows: Rows, number: int
 ) -> np.ndarray:
     rng = np.random.default_rng([options.seed, number])
-    weight = rng.exponential(size=sample.n_groups)
-    params = refit(sample, options, fit, weight / weight.mean())
-    return draw_gaps(rescale(params, *sample.scaling[:2]), cells, rng, groups)
+    # Each group, or else each repeat of a row, gets an exponential weight.
+    counts = sample.counts if sample.groups is None else np.ones(sample.n_groups)
+    weight = rng.standard_gamma(counts)
+    params = refit(sample, options, fit, weight / (weight.sum() / counts.sum()))
+    return draw_gaps(rescale(params, *sample.scaling[:2]), rows.cells, rng, *rows[1:])
 
 
 class Shift(NamedTuple):

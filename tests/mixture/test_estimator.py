@@ -102,7 +102,7 @@ def test_plots_show_the_fit(model):
     assert len(mixture.plot_convergence(model).lines[0].get_xdata()) == model.n_iter_
     points = mixture.plot_coefficients(model).collections[-1].get_offsets()
     np.testing.assert_allclose(points[:, 0], model.coef_.T.ravel())
-    with pytest.raises(ValueError, match="one of 'cost"):
+    with pytest.raises(ValueError, match="none of the columns: 'cost"):
         mixture.plot_components(model, predictor="price")
     for number in plt.get_fignums():
         plt.figure(number).canvas.draw()

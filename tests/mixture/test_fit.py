@@ -12,8 +12,8 @@ from sklearn.exceptions import ConvergenceWarning
 from bayesreg.core import DataWarning
 from bayesreg.mixture import MixtureRegression, em, log_likelihood, simulate
 from bayesreg.mixture.likelihood import quadratic_form
+from bayesreg.mixture.packing import pack
 from bayesreg.mixture.starts import draw_starts
-from bayesreg.mixture.training import pack
 
 GAPPED = simulate(300, design="random", separation=2.0, missing=0.15)
 

@@ -11,7 +11,7 @@ from scipy.stats import multivariate_normal
 
 from bayesreg.mixture import Modelled, Params, conditional, em, log_likelihood
 from bayesreg.mixture.likelihood import quadratic_form, rescale
-from bayesreg.mixture.training import pack
+from bayesreg.mixture.packing import pack
 
 pytestmark = pytest.mark.usefixtures("x64")
 
