@@ -73,7 +73,7 @@ def experiment(repeats: int = 1, losses: np.ndarray = LOSSES) -> dict[str, pd.Da
                 lines.append((f"{loss:.0%}", method, rmae, rmse, drift, size))
             rmae, size = (values[round(10 * loss)] for values in PAPER.values())
             lines.append((f"{loss:.0%}", "the paper", rmae, np.nan, np.nan, size))
-    measures = ["RMAE", "RMSE", "Slope, less that with nothing lost", "Components"]
+    measures = ["RMAE", "RMSE", "Slope's drift", "Components"]
     results = pd.DataFrame(lines, columns=["lost", "method", *measures])
     return {name: results.pivot_table(name, "lost", "method", sort=False) for name in measures}
 

@@ -1,12 +1,8 @@
 """Mixture of regressions: speed and memory
 
-Simulated regimes with standard normal slopes, intercepts 2 apart and noise 0.5. Beside
-`flexmix::stepFlexmix` both fit three components with constant gating from ten starts, and the
-log-likelihood is that of y given x. `outliers=False` is the same model; the default also tries
-outliers. Ours is the whole `fit`; the peer's time leaves out reading
-the data. The other rows each run in a fresh process, so they include compilation, and their memory
-is that of the whole process. In the last table every row has exactly three gaps, and only the
-number of distinct patterns differs.
+Simulated regimes. Beside `flexmix::stepFlexmix`, both fit three components with constant gating
+from ten starts; `outliers=False` is the same model. The second table's fits each run in a fresh
+process, with compilation. In the third, every row has three gaps.
 """
 
 import functools
@@ -42,17 +38,16 @@ def against_flexmix() -> str:
         model = MixtureRegression(3, "constant", n_init=10, outliers=outliers)
         _, first, warm = first_and_warm(functools.partial(model.fit, X, y), repeats=5)
         rows.append(
-            [f"outliers={outliers!r}", first, warm, f"{model.score_samples(X, y).sum():,.3f}", ""]
+            [f"outliers={outliers!r}", first, warm, f"{model.score_samples(X, y).sum():,.3f}"]
         )
     if peer is None:
-        rows.append(["stepFlexmix", "not installed", "", "", ""])
+        rows.append(["stepFlexmix", "not installed", "", ""])
     else:
         seconds = peer["seconds"][0]
-        for row in rows:
-            row[-1] = f"{seconds / row[2]:.1f} × warm, {seconds / row[1]:.1f} × first"
-        rows.append(["stepFlexmix", seconds, seconds, f"{peer['log_likelihood'][0]:,.3f}", ""])
-    header = ["First call (s)", "Warm (s)", "Log-likelihood", "Speed-up"]
-    return table([f"{len(y):,} × 5, complete", *header], rows)
+        rows.append(["stepFlexmix", seconds, seconds, f"{peer['log_likelihood'][0]:,.3f}"])
+    return table(
+        [f"{len(y):,} × 5, complete", "First call (s)", "Warm (s)", "Log-likelihood"], rows
+    )
 
 
 def fit_tent(n_rows: int) -> int:
@@ -60,27 +55,24 @@ def fit_tent(n_rows: int) -> int:
     return MixtureRegression().fit(data.X, data.y).n_components_
 
 
-def fit_regimes(n_rows: int, search: bool) -> int:
-    model = MixtureRegression() if search else MixtureRegression(3, "constant")
-    return model.fit(*regimes(n_rows, 10, missing=0.2)).n_components_
+def fit_regimes(n_rows: int) -> int:
+    return MixtureRegression().fit(*regimes(n_rows, 10, missing=0.2)).n_components_
 
 
 def sizes() -> str:
-    small, large = (200, 2000) if QUICK else (1000, 20_000)
-    tent, wide = "tent, 30% missing, defaults", "10 predictors, 20% missing"
+    small, large = (200, 2000) if QUICK else (1000, 200_000)
+    tent, wide = "tent, 30% missing", "10 predictors, 20% missing"
     cases = [
-        (tent, fit_tent, (small,)),
-        (tent, fit_tent, (10 * small,)),
-        (f"{wide}, three components", fit_regimes, (large, False)),
-        (f"{wide}, three components", fit_regimes, (10 * large, False)),
-        (f"{wide}, defaults", fit_regimes, (10 * large, True)),
-        (f"{wide}, defaults", fit_regimes, (20 * large, True)),
+        (tent, fit_tent, small),
+        (tent, fit_tent, 10 * small),
+        (wide, fit_regimes, large),
+        (wide, fit_regimes, 2 * large),
     ]
     rows = []
-    for name, function, arguments in cases[:: 3 if QUICK else 1]:
-        run = in_fresh_process(function, *arguments)
-        rows.append([name, f"{arguments[0]:,}", run.result, run.seconds, run.peak_gb])
-    return table(["Problem", "Rows", "Components", "Seconds", "Peak GB"], rows)
+    for name, function, n_rows in cases[:: 2 if QUICK else 1]:
+        run = in_fresh_process(function, n_rows)
+        rows.append([name, f"{n_rows:,}", run.result, run.seconds, run.peak_gb])
+    return table(["Defaults", "Rows", "Components", "Seconds", "Peak GB"], rows)
 
 
 def patterns() -> str:
@@ -95,8 +87,8 @@ def patterns() -> str:
         with warnings.catch_warnings(category=ConvergenceWarning, action="ignore"):
             warm = first_and_warm(lambda X=X, y=y: model.fit(X, y), repeats=1).warm
         each = 1e6 * warm / model.n_iter_ / n_rows
-        rows.append([f"{n_rows:,}", len(np.unique(gaps, axis=0)), model.n_iter_, each])
-    return table(["Rows", "Patterns", "Iterations", "µs a row and iteration"], rows)
+        rows.append([f"{n_rows:,}", len(np.unique(gaps, axis=0)), each])
+    return table(["Rows", "Patterns of gaps", "µs a row and iteration"], rows)
 
 
 def main() -> None:

@@ -1,15 +1,11 @@
 """RatingRegression: accuracy
 
-Simulations come from `bayesreg.rating.simulate`: N evaluators rate M of J objects on K items, with
-effects of the given standard deviation and correlation ρ between one evaluator's ratings. The error
-is the mean squared error of the J × K scores, and coverage is that of the default's 95% intervals.
+**Simulations.** N evaluators rate M of J objects on K items, with correlation ρ between one's
+ratings: the scores' mean squared error and the default's 95% coverage, in 50 replicates.
 
-The paper's questionnaire is not public. The topic ratings of Zheng (2023) stand in for it: complete
-rows, five folds by row number modulo 5. `rating_speed` compares them with `lme4::lmer`.
+**Topic ratings** (Zheng, 2023), in five folds, stand in for the paper's private questionnaire.
 
-Covariates are fitted with one item and one noise level, beside `lmer` with random intercepts for
-the evaluator and the object. The table has the largest differences over the coefficients. InstEval
-is lme4's own table of lecture ratings, cut to one department.
+**Covariates.** The largest differences from `lme4::lmer` with random evaluators and objects.
 """
 
 import warnings
@@ -21,6 +17,7 @@ from harness import QUICK, reference_data, run_r, table
 from bayesreg import DataWarning
 from bayesreg.rating import RatingRegression, simulate
 
+# N, J, M, K and the effects' standard deviation.
 SETTINGS = (500, 30, 5, 4, 0.045), (500, 60, 5, 4, 0.15), (100, 40, 5, 6, 0.3)
 REPLICATES = 3 if QUICK else 50
 
@@ -35,12 +32,10 @@ def replicate(setting: tuple, correlation: float, seed: int) -> list[float]:
     truth = data.scores[default.scores_.index]
     estimates = data.y.groupby(data.X["object"]).mean(), ridge.scores_, default.scores_
     summary, ranking = default.summary(), default.ranking()
-    overall = data.scores[ranking.index].mean(axis=1)
-    rank = np.argsort(np.argsort(-overall)) + 1
+    rank = np.argsort(np.argsort(-data.scores[ranking.index].mean(axis=1))) + 1
     return [
         *(np.mean((estimate.to_numpy() - truth) ** 2) for estimate in estimates),
         np.mean((summary["lower"] <= truth.ravel()) & (truth.ravel() <= summary["upper"])),
-        np.mean((ranking["lower"] <= overall) & (overall <= ranking["upper"])),
         np.mean((ranking["rank_lower"] <= rank) & (rank <= ranking["rank_upper"])),
     ]
 
@@ -50,14 +45,10 @@ def simulations() -> None:
     for correlation in (0.0, 0.5):
         for setting in SETTINGS:
             means = np.mean([replicate(setting, correlation, s) for s in range(REPLICATES)], axis=0)
-            name = ", ".join(map(str, setting))
-            rows.append([name, f"{correlation:g}", *means[:3], *(f"{x:.1%}" for x in means[3:])])
-    print(
-        f"Means of {REPLICATES} replicates. Rank intervals are whole numbers, so they cover more.\n"
-    )
+            name = f"{'/'.join(map(str, setting[:4]))}, {correlation:g}"
+            rows.append([name, *means[:3], *(f"{x:.1%}" for x in means[3:])])
     errors = ["Cell means", "Paper's ridge", "Default"]
-    covered = [f"Coverage: {name}" for name in ("scores", "overall", "ranks")]
-    print(table(["N, J, M, K, effect sd", "ρ", *errors, *covered], rows))
+    print(table(["N/J/M/K, ρ", *errors, "Scores covered", "Ranks covered"], rows))
 
 
 def topic_ratings() -> None:
@@ -69,10 +60,8 @@ def topic_ratings() -> None:
     models = {
         "Cell means": RatingRegression("gmanova", penalty=0),
         "Paper's ridge, Cp": RatingRegression("gmanova"),
-        "Exchangeable, no evaluator effects": RatingRegression(evaluator_effects=False),
-        'Exchangeable, `penalty="cv"`': RatingRegression(penalty="cv"),
-        'Exchangeable, `penalty="likelihood"`': RatingRegression(penalty="likelihood"),
-        "Exchangeable, one noise level": RatingRegression(evaluator_noise=False),
+        "No evaluator effects": RatingRegression(evaluator_effects=False),
+        '`penalty="cv"`': RatingRegression(penalty="cv"),
         "Default": RatingRegression(),
     }
     rows = []
@@ -127,8 +116,8 @@ def covariates() -> None:
         with warnings.catch_warnings(action="ignore", category=DataWarning):  # of absorbed ones
             ours = RatingRegression(evaluator_noise=False).fit(X, y).coef_summary()
         gaps = np.abs(ours[["coef", "std_error"]] - peer["table"].reshape(-1, 2)).max()
-        rows.append([name, f"{len(X):,}", *(f"{gap:.4f}" for gap in gaps)])
-    print(table(["Covariates", "Rows", "Coefficients differ by", "Errors differ by"], rows))
+        rows.append([name, *(f"{gap:.4f}" for gap in gaps)])
+    print(table(["Covariates", "Coefficients", "Errors"], rows))
 
 
 def main() -> None:

@@ -1,14 +1,12 @@
 """RatingRegression: careless evaluators
 
-Real ratings: 26 viewers score 79 videos from 1 to 5 (Li and Bampis, 2017). Each draw takes a panel
-of 12 and spoils 3 of them: their scores are shuffled across the videos, are all 3, or are reversed.
-"Half" keeps each rating with chance one half. The error is the standard deviation of a method's
-scores less the means of the other 14 viewers, averaged over the draws. `sureal` is its ITU-T P.910
-solver. An evaluator is flagged if `evaluator_summary()` says `careless`.
+**Videos.** 26 viewers score 79 videos (Li and Bampis, 2017). Each of 40 draws takes 12 viewers,
+spoils three, and keeps all or half of the ratings. The error is the standard deviation of the
+scores less the other 14 viewers' means. `sureal` is its ITU-T P.910 solver. Flagged means
+`careless`.
 
-Simulated ratings have known scores, against which 95% intervals are judged. N evaluators rate M of
-J objects on K items, a tenth of the ratings are missing, and a quarter of the evaluators are
-spoilt. Random ones draw each rating uniformly from 1 to 5; noisy ones have three times the noise.
+**Simulations.** A quarter of N evaluators are spoilt; each rates M of J objects on K items.
+Coverage is of 95% intervals, in 20 replicates, and "one level" is `evaluator_noise=False`.
 """
 
 import contextlib
@@ -24,7 +22,8 @@ from bayesreg.rating import RatingRegression, simulate
 
 DRAWS, REPLICATES = (8, 5) if QUICK else (40, 20)
 SEED = 0 if QUICK else 1000
-SETTINGS = (24, 40, 30, 1, 1.0), (100, 30, 10, 3, 0.6), (200, 30, 8, 4, 0.3)
+# N, J, M, K and the effects' standard deviation.
+SETTINGS = (24, 40, 30, 1, 1.0), (200, 30, 8, 4, 0.3)
 
 
 def sureal_scores(panel: np.ndarray) -> np.ndarray:
@@ -61,8 +60,8 @@ def video_draw(scores: np.ndarray, kind: str, share: float, seed: int) -> list[f
     panel, reference = panel[rated], others[rated].mean(axis=1)
     video, viewer = np.nonzero(~np.isnan(panel))
     X, y = np.c_[viewer, video], panel[video, viewer]
-    one_level, default = (RatingRegression(evaluator_noise=v).fit(X, y) for v in (False, "auto"))
-    estimates = np.nanmean(panel, axis=1), one_level.scores_, sureal_scores(panel), default.scores_
+    default = RatingRegression().fit(X, y)
+    estimates = np.nanmean(panel, axis=1), sureal_scores(panel), default.scores_
     flagged = default.evaluator_summary()["careless"].to_numpy()
     errors = [np.std(np.ravel(estimate) - reference) for estimate in estimates]
     return [*errors, flagged[:3].mean(), flagged[3 * (kind != "none") :].mean()]
@@ -77,14 +76,12 @@ def videos() -> None:
     for kind in ("none", "shuffled", "constant", "reversed"):
         for name, share in ("all", 1.0), ("half", 0.5):
             draws = [video_draw(scores, kind, share, SEED + seed) for seed in range(DRAWS)]
-            plain, one_level, peer, default, found, accused = np.mean(draws, axis=0)
-            beside = (peer, default / peer) if np.isfinite(peer) else ("not installed", "")
+            plain, peer, default, found, accused = np.mean(draws, axis=0)
             flags = "" if kind == "none" else f"{found:.1%}", f"{accused:.1%}"
-            errors = plain, one_level, beside[0], default, default / plain, beside[1]
-            rows.append([kind, name, *errors, *flags])
-    errors = ["Plain means", "One noise level", "`sureal`", "Default", "÷ plain", "÷ `sureal`"]
-    print(f"Videos, {DRAWS} draws.\n")
-    print(table(["Spoilt", "Rated", *errors, "Spoilt flagged", "Others flagged"], rows))
+            errors = plain, peer if np.isfinite(peer) else "not installed", default
+            rows.append([f"{kind}, {name}", *errors, *flags])
+    errors = ["Plain means", "`sureal`", "Default"]
+    print(table(["Videos: spoilt, rated", *errors, "Spoilt flagged", "Others flagged"], rows))
 
 
 def survey(setting: tuple, kind: str, seed: int) -> list[float]:
@@ -96,8 +93,6 @@ def survey(setting: tuple, kind: str, seed: int) -> list[float]:
         "none": y,
         "random": rng.integers(1, 6, y.shape),
         "noisy": expected + 3 * (y - expected),
-        "constant": 3,
-        "reversed": 6 - y,
     }
     n_spoilt = sizes[0] // 4 * (kind != "none")
     y = pd.DataFrame(np.where(evaluator[:, None] < n_spoilt, spoilt[kind], y), columns=list(data.y))
@@ -111,8 +106,6 @@ def survey(setting: tuple, kind: str, seed: int) -> list[float]:
         *(np.mean(miss**2) for miss in misses),
         np.mean(np.abs(misses[0]) < 1.96 * one_level.score_errors_),
         np.mean(np.abs(misses[1]) < 1.96 * default.score_errors_),
-        default.evaluator_noise_,
-        flagged[flagged.index < n_spoilt].mean(),
         flagged[flagged.index >= n_spoilt].mean(),
     ]
 
@@ -120,14 +113,12 @@ def survey(setting: tuple, kind: str, seed: int) -> list[float]:
 def surveys() -> None:
     rows = []
     for setting in SETTINGS:
-        for kind in ("none", "random", "noisy", "constant", "reversed"):
+        for kind in ("none", "random", "noisy"):
             means = np.mean([survey(setting, kind, SEED + s) for s in range(REPLICATES)], axis=0)
-            shares = ["" if np.isnan(share) else f"{share:.1%}" for share in means[2:]]
-            rows.append([", ".join(map(str, setting)), kind, *np.sqrt(means[:2]), *shares])
+            name = f"{'/'.join(map(str, setting[:4]))}, {kind}"
+            rows.append([name, *np.sqrt(means[:2]), *(f"{share:.1%}" for share in means[2:])])
     both = [f"{what}, {how}" for what in ("RMSE", "Coverage") for how in ("one level", "default")]
-    flags = ["Levels on", "Spoilt flagged", "Others flagged"]
-    print(f"Simulations, {REPLICATES} replicates.\n")
-    print(table(["N, J, M, K, effect sd", "Spoilt", *both, *flags], rows))
+    print(table(["N/J/M/K, spoilt", *both, "Others flagged"], rows))
 
 
 def main() -> None:

@@ -1,13 +1,10 @@
 """RatingRegression: speed
 
-The topic ratings of Zheng (2023) stand in for the paper's questionnaire: complete rows, with every
-fifth row held out. `lme4::lmer` gets one rating a row and a fixed effect for each item, and skips
-its convergence check (`calc.derivs = FALSE`), which makes it faster. Our times include tuning and
-standard errors. The large tables are simulated, with ten objects an evaluator and four items; each
-is fitted in a fresh process, whose peak memory includes the table and the libraries. In one,
-a tenth of the evaluators rate at random, and there are two covariates. `rating.solve` starts
-from the default's variances and penalties, and gives no errors. The posterior is the default call
-on the tour's table, in a fresh process, with the least bulk effective sample size of any parameter.
+On the topic ratings of Zheng (2023), with every fifth row held out, our times include tuning and
+standard errors. `lme4::lmer` skips its convergence check, and has fixed items and random objects,
+evaluators and `object:item`, plus the terms shown. The large tables are simulated, with ten rows an
+evaluator and four items, and fitted in fresh processes. The last table tunes the paper's ridge by
+Cp or by leaving out each evaluator.
 """
 
 import importlib
@@ -21,12 +18,8 @@ from harness import QUICK, first_and_warm, in_fresh_process, reference_data, run
 
 from bayesreg.rating import RatingRegression, simulate, solve
 
-OBJECTS = "(1 | object) + (1 | object:item)"
-FORMULAS = (
-    f"{OBJECTS} + (1 | evaluator)",
-    f"{OBJECTS} + (1 | evaluator) + (1 | evaluator:item)",
-    f"{OBJECTS} + (1 | evaluator) + (1 | evaluator:item) + (1 | row)",
-)
+TERMS = ("object", "object:item", "evaluator")
+FURTHER_TERMS = (), ("evaluator:item", "row")
 LMER = """
 for (name in c("evaluator", "object", "item", "row")) long[[name]] <- factor(long[[name]])
 train <- long[long$held == 0, ]
@@ -46,36 +39,30 @@ def against_lmer() -> None:
     X, Y = data.iloc[:, :2].set_axis(["evaluator", "object"], axis=1), data.iloc[:, 2:]
     held = data.index % 5 == 0
 
-    rows, warm = [], {}
+    rows = []
     for shrinkage in ("exchangeable", "gmanova"):
         fit = RatingRegression(shrinkage).fit
-        model, first, warm[shrinkage] = first_and_warm(lambda f=fit: f(X[~held], Y[~held]), 5)
+        model, first, warm = first_and_warm(lambda f=fit: f(X[~held], Y[~held]), 5)
         rmse = np.sqrt(np.mean((model.predict(X[held]) - Y[held]) ** 2))
-        rows.append([f'`"{shrinkage}"`', f"{rmse:.4f}", first, warm[shrinkage], ""])
+        rows.append([f'`"{shrinkage}"`', f"{rmse:.4f}", first, warm])
 
     model = RatingRegression().fit(X[~held], Y[~held])
     given = model.encode(X[~held]), Y[~held].to_numpy(), model.penalty_, model.variances_
     with jax.enable_x64(True):
         timing = first_and_warm(lambda: solve(*given))
-    rows.append(["`rating.solve`", "", timing.first, timing.warm, ""])
+    rows.append(["`rating.solve`", "", timing.first, timing.warm])
 
     wide = pd.concat([X.assign(row=X.index, held=held.astype(int)), Y], axis=1)
     long = wide.melt([*X, "row", "held"], var_name="item", value_name="rating")
-    for formula in FORMULAS:
+    for further in FURTHER_TERMS:
+        formula = " + ".join(f"(1 | {term})" for term in (*TERMS, *further))
         if (result := run_r("lme4", LMER % formula, long=long)) is None:
-            rows.append(["`lmer` is not installed", "", "", "", ""])
+            rows.append(["`lmer` is not installed", "", "", ""])
             break
-        seconds, rmse = result["seconds"][0], np.sqrt(result["squares"][0] / Y[held].size)
-        ratio = f"{seconds / warm['exchangeable']:.0f} ×"
-        rows.append([f"`lmer`: `{formula}`", f"{rmse:.4f}", "", seconds, ratio])
-    header = [
-        "Model",
-        "Held-out RMSE",
-        "First call (s)",
-        "Warm (s)",
-        "Default is faster by",
-    ]
-    print(table(header, rows))
+        rmse = np.sqrt(result["squares"][0] / Y[held].size)
+        name = ", ".join(f"`{word}`" for word in ("lmer", *further))
+        rows.append([name, f"{rmse:.4f}", "", result["seconds"][0]])
+    print(table(["Model", "Held-out RMSE", "First call (s)", "Warm (s)"], rows))
 
 
 def large_fit(
@@ -103,11 +90,12 @@ def at_scale() -> None:
     for case in cases[:1] if QUICK else cases:
         n_evaluators, n_objects, missing, shrinkage, spoilt = case
         (seconds, covered), _, peak = in_fresh_process(large_fit, *case)
-        sizes = (f"{size:,}" for size in (10 * n_evaluators, n_evaluators, n_objects))
-        name = shrinkage + ", careless and covariates" * spoilt
-        rows.append([name, *sizes, f"{missing:.0%}", seconds, peak, f"{covered:.1%}"])
-    header = ["Shrinkage", "Rows", "Evaluators", "Objects", "Missing", "First call (s)"]
-    print(table([*header, "Peak (GB)", "95% coverage"], rows))
+        name = shrinkage + f", {missing:.0%} missing" * bool(missing)
+        name += ", careless and covariates" * spoilt
+        sizes = f"{10 * n_evaluators:,}", f"{n_objects:,}"
+        rows.append([name, *sizes, seconds, peak, f"{covered:.1%}"])
+    header = ["Shrinkage", "Rows", "Objects", "First call (s)", "Peak (GB)", "95% coverage"]
+    print(table(header, rows))
 
 
 def tour_posterior() -> list:
@@ -127,18 +115,14 @@ def cp_against_cv() -> None:
     compare = runpy.run_path(str(Path(__file__).parents[1] / "cp_against_cv.py"))["compare"]
     n_evaluators, replicates = (50, 2) if QUICK else (500, 3)
     rows = [compare(n_evaluators, (44, 5, 4), rho, replicates) for rho in (0, 0.5)]
-    print(
-        "The paper's ridge, tuned by Cp or by leaving out one evaluator at a time: prediction "
-        f"squared error and warm seconds over {replicates} of the paper's simulated tables "
-        "(`examples/cp_against_cv.py` has more sizes).\n"
-    )
-    print(table(list(rows[0]), [row.values() for row in rows]))
+    shown = ["N", "ρ", "error, Cp", "error, CV", "seconds, Cp", "seconds, CV"]
+    print(table(shown, [[row[name] for name in shown] for row in rows]))
 
 
 def main() -> None:
     against_lmer()
     at_scale()
-    header = ["Posterior of the fries", "R-hat", "Effective sample size", "First call (s)"]
+    header = ["Posterior of the fries", "R-hat", "Least effective draws", "First call (s)"]
     print(table(header, [in_fresh_process(tour_posterior).result]))
     cp_against_cv()
 
