@@ -1,13 +1,9 @@
 """Scaling: threads and Dask
 
-Every subset of size 6, on 78 rows, with the g-prior and probabilities. The single thread and each
-Dask worker are held to one core, and the cluster is made of processes on this machine. The three
-ways take turns for five warm rounds, so that all meet the same load from other tenants of the
-machine. Times are medians. The share is the median of the rounds' own shares, with their range.
-The Dask workers have the allocator's settings that [the manual](scaling.md) gives.
-
-The last table is an **estimate**, not a measurement. It takes the rate of each of the two Dask
-workers on the longer search, and assumes that 64 keep it up and that the scheduler keeps up.
+Every subset of size 6, on 78 rows, with probabilities. The single thread and each local Dask worker
+are held to one core. The three take turns for five warm rounds; the figures are medians, with the
+shares' range. The last table is an **estimate**: it assumes that 64 cores and the scheduler keep up
+the two workers' rate.
 """
 
 import contextlib
@@ -26,7 +22,7 @@ from harness import QUICK, peak_gb, table, timed
 
 from bayesreg.subset import SubsetRegression, simulate
 
-SIZE, WIDTHS, ROUNDS = (2, [12], 1) if QUICK else (6, [70, 90], 5)
+SIZE, WIDTHS, ROUNDS = (2, [12], 1) if QUICK else (6, [80], 5)
 
 
 class Run(NamedTuple):

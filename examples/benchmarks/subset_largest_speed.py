@@ -1,13 +1,9 @@
 """Subset search: the paper's largest exhaustive run
 
-Size 5 of 276 columns on 78 rows, with known noise and the prior's scale fitted to each subset, as
-in Igarashi et al. (2018). Their table is not public, so the data are simulated: neighbouring
-columns correlate at 0.9, as in a spectrum, and two have coefficient 1 against a noise variance of
-0.1. The time is that of a first call, in a new process, on all cores.
-
-A bound spares the subsets that can neither be among the best 100 nor together hold 1e-10 of the
-probability. So the ranking is exact, and every probability is exact to 1e-10. How much is spared
-depends on the data: with no strong signal, only `probabilities=False` is this fast.
+Size 5 of 276 columns on 78 rows, with known noise and a fitted prior scale, as in Igarashi et al.
+(2018); a first call. The data are simulated: neighbours correlate at 0.9, and two columns have
+coefficient 1 against a noise variance of 0.1. With no strong signal the bound spares fewer subsets,
+and only `probabilities=False` is this fast.
 """
 
 import warnings

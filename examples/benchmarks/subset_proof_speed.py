@@ -1,16 +1,15 @@
 """Branch and bound: speed.
 
 The proven `n_best` subsets of every size, by BIC, without probabilities: whole calls of `fit` on
-two cores, with the refit and the 10-fold CV error of every reported subset. `lmSubsets` and `leaps`
-run on one core at their defaults, and are stopped after the time shown. The last column compares
-the best RSS of every size with that of `lmSubsets`. A fit of over 8 seconds is timed once, with any
-compilation.
+two cores, with each reported subset's refit and CV error. `lmSubsets` and `leaps` run on one core;
+">" means that they were stopped. A fit of over 8 seconds is timed once, with any compilation.
 
-The tables are the first columns of the eye probes (120 rows), of the yeast binding scores against
-the first time point (542 rows), and of `ISLR::Caravan` (5,822 rows). The search was designed on the
-first and on meat spectra, of which every second channel is taken (215 rows).
+The tables are the first columns of the eye probes (120 rows), the yeast binding scores (542),
+`ISLR::Caravan` (5,822) and every second channel of `modeldata`'s meat spectra (215). The search was
+designed on the eye probes and the spectra.
 """
 
+import math
 import warnings
 from collections.abc import Iterator
 from functools import partial
@@ -32,12 +31,11 @@ LEAPS = """
 X <- as.matrix(X)
 report("seconds", seconds(regsubsets(X, y[[1]], nvmax = ncol(X), really.big = TRUE)))
 """
-LIMIT, LEAPS_LIMIT = 30, 13
 # For each table, the columns and `n_best`.
 JOBS = {
     "eye": [(30, 1), (40, 1), (40, 100), (50, 1), (60, 1)],
     "yeast": [(40, 1), (50, 1), (60, 1)],
-    "caravan": [(40, 1), (50, 1)],
+    "caravan": [(40, 1), (50, 1), (60, 1)],
     "spectra": [(40, 1)],
 }
 
@@ -64,7 +62,6 @@ def plain_fit(X: pd.DataFrame, y: pd.Series) -> str:
 
 
 FIRST_CALLS = [
-    ("Proof", prove, 40),
     ("Proof", prove, 50),
     ("`SubsetRegression().fit`", plain_fit, 40),
 ]
@@ -82,12 +79,12 @@ def compare(X: pd.DataFrame, y: pd.Series, n_best: int) -> list[Any]:
     best, first = timed(prove, X, y, n_best)
     repeats = [timed(prove, X, y, n_best)[1] for _ in range(3 if first < 3 else first < 8)]
     warm = np.median(repeats or [first])
-    peer = run_r("lmSubsets", LM_SUBSETS % n_best, LIMIT, X=X, y=y)
-    row = [warm, *beside(peer, LIMIT, warm), "", ""]
+    limit, leaps_limit = math.ceil(max(14, 1.5 * warm)) + 1, math.ceil(25 * warm) + 1
+    peer = run_r("lmSubsets", LM_SUBSETS % n_best, limit, X=X, y=y)
+    row = [warm, *beside(peer, limit, warm), "", ""]
     if X.shape[1] <= 40 and n_best == 1:
-        row[-2:] = beside(run_r("leaps", LEAPS, LEAPS_LIMIT, X=X, y=y), LEAPS_LIMIT, warm)
-    difference = np.abs(best["rss"].to_numpy()[1:] / peer["rss"] - 1).max() if peer else None
-    return [*row, "" if difference is None else f"{difference:.0e}"]
+        row[-2:] = beside(run_r("leaps", LEAPS, leaps_limit, X=X, y=y), leaps_limit, warm)
+    return [*row, np.abs(best["rss"].to_numpy()[1:] / peer["rss"] - 1).max() if peer else 0]
 
 
 def main() -> None:
@@ -101,7 +98,9 @@ def main() -> None:
                 proven = run.result if function is plain_fit else "all"
                 fresh.append([job, width, proven, run.seconds, run.peak_gb])
     header = ["Table", "Columns", "`n_best`", "Warm, s", "`lmSubsets`, s", "Faster by"]
-    print(table([*header, "`leaps`, s", "Faster by", "RSS, largest relative difference"], rows))
+    print(table([*header, "`leaps`, s", "Faster by"], [row[:-1] for row in rows]))
+    if difference := max(row[-1] for row in rows):
+        print(f"The least RSS of each size is within {difference:.0e} of `lmSubsets`', relatively.")
     print("First calls on the eye probes, each in a new process:\n")
     print(table(["Job", "Columns", "Sizes proven", "Seconds", "Peak GB"], fresh))
 

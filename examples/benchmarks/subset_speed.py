@@ -1,13 +1,9 @@
 """Subset search: speed
 
-Whole calls of `fit` on the eye data (120 rows, 200 probes), on all cores and in float64. A first
-call includes compilation. `leaps::regsubsets` finds only the best subset of each size, by branch
-and bound on one core; `SubsetRegression` also keeps the best 100 and sums the probabilities of all.
-
-The rates are for sizes up to 4, warm, with `noise=0.07` where the prior needs it and 10 folds.
-"Ranking only" is `probabilities=False`. With probabilities, "cv" and "bic" compute the free energy
-too. For the CV error and a fitted prior scale, a bound spares subsets; they count as searched.
-The rows for which the bound spares few use fewer columns.
+Whole calls of `fit` on the eye data (120 rows, 200 probes). `leaps::regsubsets` finds the best
+subset of each size, on one core; `SubsetRegression` keeps the best 100 and, unless "ranking only",
+sums the probabilities of all. The rates are for sizes up to 4, warm, with `noise=0.07` and 10
+folds. Subsets that a bound spares count as searched.
 """
 
 import warnings
@@ -95,12 +91,12 @@ def search(n_rows: int, n_columns: int, max_size: int) -> int:
 
 
 def growth() -> None:
-    shapes = [(120, 200, 4), (1200, 200, 4), (120, 356, 4), (120, 2000, 3)]
+    shapes = [(1200, 200, 4), (120, 356, 4), (120, 2000, 3)]
     rows = []
     for shape in [(30, 10, 2)] if QUICK else shapes:
         run = in_fresh_process(search, *shape)
         rows.append([*shape, f"{run.result:,}", run.seconds, run.peak_gb])
-    print("The usual size, then ten times the rows, the subsets and the columns, first call:\n")
+    print("Ten times the rows, the subsets and the columns, first call:\n")
     print(table(["Rows", "Columns", "Largest size", "Subsets", "Seconds", "Peak GB"], rows))
 
 
