@@ -513,7 +513,8 @@ class SubsetRegression(PosteriorMixin, SelectorMixin, Regressor):
         Returns
         -------
         InferenceData or DataTree
-            The criterion by chain, draw and rung; the rates are in ``constant_data``.
+            The criterion by chain, draw and rung, thinned to at most 2,000 draws. The ladder and
+            the rates are in ``constant_data``; a second ladder's start with ``free_energy_``.
         """
         check_is_fitted(self)
         self._run_replica_exchange(size)

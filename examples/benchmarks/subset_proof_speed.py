@@ -100,7 +100,7 @@ def main() -> None:
     header = ["Table", "Columns", "`n_best`", "Warm, s", "`lmSubsets`, s", "Faster by"]
     print(table([*header, "`leaps`, s", "Faster by"], [row[:-1] for row in rows]))
     if difference := max(row[-1] for row in rows):
-        print(f"The least RSS of each size is within {difference:.0e} of `lmSubsets`', relatively.")
+        print(f"Each size's least RSS is within {difference:.0e} of `lmSubsets`', relatively.\n")
     print("First calls on the eye probes, each in a new process:\n")
     print(table(["Job", "Columns", "Sizes proven", "Seconds", "Peak GB"], fresh))
 

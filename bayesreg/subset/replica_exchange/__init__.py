@@ -2,6 +2,7 @@
 
 `tempering` drives the `kernel` over a size's `landscape`, and `reweighting` turns the draws into
 the sums that an exhaustive search would give. `chains` holds the settings and the diagnostics.
+Probabilities come from the free energy, so another criterion takes a second ladder for them.
 """
 
 from collections.abc import Callable, Sequence

@@ -12,6 +12,9 @@ relative to a uniform draw. So a draw stands for a share of all subsets in propo
 ``1 / rate``, and the ``f_t`` must agree with the density of states that those shares make. These
 are equations (16) and (17) of Igarashi et al. (2018). Each draw keeps its own energy, so the shares
 also weight anything else about the subsets: another criterion, or whether they hold a variable.
+
+If the rungs part cleanly at a gap in the energy, the cold side is weighed alone, by how often it
+revisits known subsets.
 """
 
 from collections.abc import Sequence

@@ -1,4 +1,10 @@
-"""Drive the replica-exchange kernel on one criterion: fit a ladder, then draw until chains mix."""
+"""Drive the replica-exchange kernel on one criterion: fit a ladder, then draw until chains mix.
+
+During the discarded half the density of states is estimated six times. Each time the rungs are
+spaced for equal overlap, from 0 to where the ten best subsets hold 80% of the weight, and half of
+each rung's proposals go to variables that are useful at its temperature. The chains share this
+tuning, and it is fixed before the first kept draw.
+"""
 
 from collections.abc import Callable
 from functools import partial
