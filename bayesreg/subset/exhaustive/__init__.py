@@ -20,7 +20,7 @@ from bayesreg.subset.exhaustive.plan import (
     make_chunks,
     make_plan,
     save_cut,
-    with_smaller_blocks,
+    tuned,
 )
 from bayesreg.subset.exhaustive.tiles import Scorer, Tally, Tile
 from bayesreg.subset.scoring.criteria import interleave
@@ -56,7 +56,7 @@ def search(job: Job, sizes: Sequence[int]) -> Findings:
     problem = make_problem(job.data)
     plan = make_plan(job.data, sizes, criteria_needed(job.data, job.probabilities))
     if not predates(job.path, job.fingerprint, "cut"):
-        plan = with_smaller_blocks(plan)
+        plan = tuned(plan)
     chunks = make_chunks(plan)
     if job.path is not None:
         cut = recall(job.path, job.fingerprint, "cut", save_cut(plan, chunks))
@@ -107,10 +107,10 @@ def _search_chunk(sweep: _Sweep, chunk: Chunk) -> dict[int, SizeResult]:
     waiting: dict[tuple[int, str], list[np.ndarray]] = {}
 
     def add(tile: Tile, name: str) -> None:
-        if name == criterion:
-            tallies[tile.size].rank(tile, name)
         if name == "free_energy" and sweep.probabilities:
             tallies[tile.size].weigh(tile)
+        if name == criterion:
+            tallies[tile.size].rank(tile, name)
 
     def rescore(size: int, name: str) -> None:
         add(scorer().score(np.concatenate(waiting.pop((size, name))), [name]), name)

@@ -27,7 +27,7 @@ __all__ = [
     "make_plan",
     "save_cut",
     "seconds_for",
-    "with_smaller_blocks",
+    "tuned",
 ]
 
 CUBE_LANES = 64
@@ -73,6 +73,7 @@ class Plan(NamedTuple):
     stack: int = 1  # blocks in a tile
     window: int = 10  # variables that the cube kernel takes in every combination
     widths: tuple[int, ...] = ()  # the padded widths for which the direct kernel is compiled
+    shares: int = 24  # the chunks of a short search
 
     def columns(self, size: int) -> int:
         """Return the most columns that ``size`` free variables and the forced ones can have."""
@@ -216,11 +217,13 @@ def _with_pairs(plan: Plan, sizes: list[int]) -> Plan:
     return plan._replace(stack=stack)
 
 
-def with_smaller_blocks(plan: Plan) -> Plan:
-    """Halve middling blocks, which then fit the cache and overhang the triangle of pairs less.
+def tuned(plan: Plan) -> Plan:
+    """The tuning that a checkpoint of format 1 was cut without.
 
-    It is a step of its own because a checkpoint of format 1 was cut without it.
+    Middling blocks are halved, to fit the cache and overhang the triangle of pairs less. A short
+    search gets fewer chunks, since each must fill a ranking and a sample of its own.
     """
+    plan = plan._replace(shares=10)
     if plan.side not in (8, 16):
         return plan
     n_lanes = min(plan.n_lanes, 504)  # rows of 4,096 bytes would compete for the same cache lines
@@ -256,7 +259,7 @@ def _pair_chunks(plan: Plan, size: int, target: float) -> Iterator[Chunk]:
 def make_chunks(plan: Plan) -> list[Chunk]:
     """List the chunks: enough for a few cores to share a short search, and each under a second."""
     seconds, n_free = seconds_for(plan), len(plan.order)
-    target = max(float(np.clip(seconds / 24, 0.02, 0.5)), seconds / _MOST_CHUNKS)
+    target = max(float(np.clip(seconds / plan.shares, 0.02, 0.5)), seconds / _MOST_CHUNKS)
     chunks: list[Chunk] = []
     if "cube" in plan.routes:
         for size in _cube_sizes(plan):

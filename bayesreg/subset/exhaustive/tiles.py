@@ -48,12 +48,22 @@ class Tile:
     swept: jax.Array | None = None  # the free energies as `sweep_pairs` left them on the device
     antilogs: Mapping[str, LogScale] = field(default_factory=dict)  # of such `energies`
     _least: dict[str, float] = field(default_factory=dict)
+    _scans: dict[str, tuple[float, np.ndarray]] = field(default_factory=dict)
 
     def least(self, criterion: str) -> float:
         """Return the least entry of `energies`."""
         if criterion not in self._least:
             self._least[criterion] = self.energies[criterion].min(initial=np.inf)
         return self._least[criterion]
+
+    def up_to(self, stored: float, criterion: str) -> Int[np.ndarray, " hits"]:
+        """Return where the flattened `energies` are at most ``stored``. A wider scan is reused."""
+        energy = self.energies[criterion]
+        bound, hits = self._scans.get(criterion, (self.least(criterion), np.zeros(0, int)))
+        if stored < bound:
+            return hits[energy[np.divmod(hits, energy.shape[1])] <= stored]
+        self._scans[criterion] = stored, np.flatnonzero(energy <= stored)
+        return self._scans[criterion][1]
 
     def score(self, stored: Any, criterion: str) -> Any:
         """Turn entries of `energies` into scores."""
@@ -164,7 +174,7 @@ class Scorer:
         return Tile(np.zeros((1, 0), np.int32), subsets, energies, len(subsets))
 
     def _with_forced(self, *parts: np.ndarray) -> np.ndarray:
-        return np.hstack([np.broadcast_to(self.forced, (len(parts[0]), len(self.forced))), *parts])
+        return np.concatenate([self.forced[None].repeat(len(parts[0]), axis=0), *parts], axis=1)
 
     def _columns(self, subsets: np.ndarray, width: int, lanes: int) -> np.ndarray:
         columns = self.table[subsets].reshape(len(subsets), -1)
@@ -209,7 +219,7 @@ class Scorer:
                     scores = np.asarray(swept[name])[:count].reshape(-1, plan.n_lanes)
                     energies[name] = scores[:, : len(ranks)]
                 first_place, second_place = blocks[:count, 2, :1], blocks[:count, 3]
-                n_pairs = np.clip(second_place - first_place, 0, plan.side)
+                n_pairs = (second_place - first_place).clip(0, plan.side)
                 n_prefixes = np.searchsorted(-limit, -second_place)  # with a greater limit
                 n_subsets = int((n_pairs * n_prefixes).sum())
                 pairs = completions[: count * plan.side**2]
@@ -292,10 +302,8 @@ class Tally:
             leaders = np.partition(energy.min(axis=0), self.n_best - 1)
             last = tile.score(leaders[self.n_best - 1], criterion)
             self.to_beat = min(self.to_beat, last + self.resolution)
-        to_beat = tile.stored(self.to_beat, criterion)
-        if not tile.least(criterion) <= to_beat:
+        if not len(hits := tile.up_to(tile.stored(self.to_beat, criterion), criterion)):
             return
-        hits = np.flatnonzero(energy <= to_beat)
         values = np.rint(tile.at(hits, criterion) / self.resolution) * self.resolution
         if len(hits) > self.n_best:
             near = values <= np.partition(values, self.n_best - 1)[self.n_best - 1]
@@ -335,10 +343,12 @@ class Tally:
         """
         level = self._key_to_beat + np.log(_STRIDE)
         light, hopeless = (tile.stored(at, "free_energy") for at in (level, level + _LUCKIEST))
-        heavy = np.flatnonzero(energy < light)
+        light = min(light, np.finfo(float).max)
+        whole = len(energy) == tile.energies["free_energy"].size
+        heavy = tile.up_to(light, "free_energy") if whole else np.flatnonzero(energy <= light)
         lucky = np.arange(self.rng.integers(_STRIDE), len(energy), _STRIDE)
         own = energy[lucky]
-        lucky = lucky[(own >= light) & (own < hopeless)]
+        lucky = lucky[(own > light) & (own < hopeless)]
         hits = np.concatenate([heavy, lucky])
         uniform = 1 - self.rng.random(len(hits))
         uniform[len(heavy) :] /= _STRIDE

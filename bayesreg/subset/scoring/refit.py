@@ -20,7 +20,6 @@ __all__ = ["SCORES", "Factors", "Refit", "factorize", "refit", "score_subsets", 
 
 SCORES = ("rss", "free_energy", "cv_error", "bic")
 _BATCH_CELLS = 2**17
-_WORTH_THREADS = 200  # subsets
 _NUDGE = 2.0**-44  # keeps a fold's system from being exactly singular
 _DOUBTFUL = 1e4  # a system that magnifies this much is not relied on
 
@@ -102,7 +101,7 @@ def factorize(
         step = max(1, _BATCH_CELLS // (vectors.shape[1] * (columns.shape[1] + 2)))
         cuts = range(step, len(positions), step)
         batches += zip(np.split(positions, cuts), np.split(columns, cuts), strict=True)
-    if n_jobs == 1 or len(subsets) < _WORTH_THREADS:
+    if n_jobs == 1 or vectors.shape[1] * sum(own.size for _, own in groups) < 2 * _BATCH_CELLS:
         return map(factor, batches)
     return parallel_imap(factor, batches, n_jobs=n_jobs, local=True)
 
