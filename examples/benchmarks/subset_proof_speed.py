@@ -2,7 +2,8 @@
 
 The proven `n_best` subsets of every size, by BIC, without probabilities: whole calls of `fit` on
 two cores, with each reported subset's refit and CV error. `lmSubsets` and `leaps` run on one core;
-">" means that they were stopped. A fit of over 8 seconds is timed once, with any compilation.
+">" means that they were stopped. Times are medians of up to 15 calls; a fit of over 8 seconds is
+timed once, with any compilation.
 
 The tables are the first columns of the eye probes (120 rows), the yeast binding scores (542),
 `ISLR::Caravan` (5,822) and every second channel of `modeldata`'s meat spectra (215). The search was
@@ -24,7 +25,10 @@ from bayesreg import SubsetRegression
 
 LM_SUBSETS = """
 X <- as.matrix(X)
-report("seconds", seconds(fit <- lmSubsets(X, y[[1]], nbest = %d)))
+once <- function() seconds(fit <<- lmSubsets(X, y[[1]], nbest = %d))
+times <- once()
+while (sum(times) < 2 && length(times) < 15) times <- c(times, once())
+report("seconds", median(times))
 report("rss", tapply(fit$submodel$RSS, fit$submodel$SIZE, min, na.rm = TRUE)[-1])
 """
 LEAPS = """
@@ -77,7 +81,9 @@ def beside(peer: Any, limit: float, ours: float) -> list[Any]:
 
 def compare(X: pd.DataFrame, y: pd.Series, n_best: int) -> list[Any]:
     best, first = timed(prove, X, y, n_best)
-    repeats = [timed(prove, X, y, n_best)[1] for _ in range(3 if first < 3 else first < 8)]
+    repeats: list[float] = []
+    while first < 8 and sum(repeats) < 2 and len(repeats) < 15:
+        repeats.append(timed(prove, X, y, n_best)[1])
     warm = np.median(repeats or [first])
     limit, leaps_limit = math.ceil(max(14, 1.5 * warm)) + 1, math.ceil(25 * warm) + 1
     peer = run_r("lmSubsets", LM_SUBSETS % n_best, limit, X=X, y=y)

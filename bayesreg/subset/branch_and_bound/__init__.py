@@ -23,7 +23,7 @@ from bayesreg.subset.branch_and_bound.incumbents import (
     limits_of,
     merge,
 )
-from bayesreg.subset.branch_and_bound.kernel import ABSENT, FREE, KEPT, LANES, PENDING, walk
+from bayesreg.subset.branch_and_bound.kernel import ABSENT, FREE, KEPT, LANES, PENDING, Tree, walk
 from bayesreg.subset.branch_and_bound.problem import (
     BoundedProblem,
     NoBound,
@@ -93,7 +93,11 @@ def _advance(
 ) -> Frontier:
     """Walk on for a task's steps, or until ``enough_nodes`` are open to share out."""
     nodes, incumbents, n_steps = frontier
-    tree_without = lru_cache(1)(lambda absent: make_tree(problem, np.array(absent)))
+
+    @lru_cache(1)
+    def tree_without(absent: tuple[bool, ...]) -> Tree:
+        return jax.device_put(make_tree(problem, np.array(absent)), inline_device())
+
     while 0 < len(nodes) < enough_nodes and n_steps < _TASK_STEPS:
         if (stop := cancellation.get()) is not None and stop.is_set():
             raise KeyboardInterrupt
@@ -103,8 +107,8 @@ def _advance(
         starts = np.resize(nodes[same_tree], (_QUEUE, len(absent)))
         fewest = _FEWEST_STEPS + int((starts[0] > PENDING).sum())
         most = max(_TASK_STEPS - n_steps, fewest) if math.isinf(enough_nodes) else fewest
-        arguments = tree_without(tuple(absent)), limits, starts, len(same_tree), fewest, most
-        state = jax.device_get(walk(*jax.device_put(arguments, inline_device())))
+        state = walk(tree_without(tuple(absent)), limits, starts, len(same_tree), fewest, most)
+        state = jax.tree.map(np.asarray, state)
         opened = state.stacks[np.arange(len(absent)) < state.height[:, None]]
         opened[(opened != FREE) & (opened < ABSENT)] += PENDING
         nodes = np.concatenate([opened, np.delete(nodes, same_tree[: state.n_started], axis=0)])

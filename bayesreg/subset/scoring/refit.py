@@ -20,6 +20,7 @@ __all__ = ["SCORES", "Factors", "Refit", "factorize", "refit", "score_subsets", 
 
 SCORES = ("rss", "free_energy", "cv_error", "bic")
 _BATCH_CELLS = 2**17
+_WORTH_THREADS = 200  # subsets
 _NUDGE = 2.0**-44  # keeps a fold's system from being exactly singular
 _DOUBTFUL = 1e4  # a system that magnifies this much is not relied on
 
@@ -77,13 +78,15 @@ def factorize(
     vectors = np.zeros((rows.shape[1], max(len(rows) + 1, widest + 2)))
     vectors[:, : len(rows)] = rows.T
     blocks = _fold_blocks(folds, rows[:, 0])
+    # Subsets of a few columns are factored in those columns' span, and not along all the rows.
+    shared = len(subsets) > 2 and 2 * len(vectors) < len(rows)
+    span, within = np.linalg.qr(vectors.T) if shared else (None, vectors.T)
 
     def factor(batch: tuple[np.ndarray, np.ndarray]) -> Factors:
         positions, own = batch
         index = np.zeros((len(own), lead + own.shape[1] + 1), int)
         index[:, lead:-1], index[:, -1] = np.searchsorted(used, own) + 1, -1
-        stack = vectors[index].mT
-        parts: Any = np.linalg.qr(stack, "reduced" if blocks else "r")
+        parts: Any = np.linalg.qr(within.T[index].mT, "reduced" if blocks else "r")
         basis, triangle = parts if blocks else (None, parts)
         inner = triangle[:, lead:-1, lead:-1]
         pivots = np.diagonal(inner, axis1=1, axis2=2) ** 2
@@ -91,8 +94,9 @@ def factorize(
         cv_error = np.full(len(own), np.inf)
         if basis is not None:
             basis[..., -1] *= triangle[:, -1:, -1]
+            basis = basis if span is None else span @ basis
             basis[:, len(rows) :] = basis[~full_rank] = 0
-            cv_error[full_rank] = _cv_error(basis, stack, blocks, lead)[full_rank]
+            cv_error[full_rank] = _cv_error(basis, vectors, index, blocks, lead)[full_rank]
         projection, remainder = triangle[:, lead:-1, -1], triangle[:, -1, -1] ** 2
         return Factors(positions, own, inner, projection, remainder, full_rank, cv_error)
 
@@ -101,7 +105,7 @@ def factorize(
         step = max(1, _BATCH_CELLS // (vectors.shape[1] * (columns.shape[1] + 2)))
         cuts = range(step, len(positions), step)
         batches += zip(np.split(positions, cuts), np.split(columns, cuts), strict=True)
-    if n_jobs == 1 or vectors.shape[1] * sum(own.size for _, own in groups) < 2 * _BATCH_CELLS:
+    if n_jobs == 1 or len(subsets) < _WORTH_THREADS:
         return map(factor, batches)
     return parallel_imap(factor, batches, n_jobs=n_jobs, local=True)
 
@@ -132,7 +136,11 @@ def _fold_blocks(folds: np.ndarray, root: np.ndarray) -> list[tuple[np.ndarray, 
 
 
 def _cv_error(
-    basis: np.ndarray, stack: np.ndarray, blocks: list[tuple[np.ndarray, np.ndarray]], lead: int
+    basis: np.ndarray,
+    vectors: np.ndarray,
+    index: np.ndarray,
+    blocks: list[tuple[np.ndarray, np.ndarray]],
+    lead: int,
 ) -> np.ndarray:
     """Held-out residuals are ``(I - QQ')^-1 e``, in the held-out rows of the full fit.
 
@@ -151,8 +159,8 @@ def _cv_error(
         residual = solved[..., :1] if by_rows else residual + q @ solved[..., :1]
         squares = (residual**2).sum(axis=(2, 3))
         for subset, fold in np.argwhere((np.abs(solved[..., 1]) > _DOUBTFUL).any(axis=2)):
-            mask = np.isin(np.arange(stack.shape[1]), held_out[fold])
-            squares[subset, fold] = _held_out_squares(stack[subset], mask, lead)
+            mask = np.isin(np.arange(vectors.shape[1]), held_out[fold])
+            squares[subset, fold] = _held_out_squares(vectors[index[subset]].T, mask, lead)
         error += squares @ weights
     return error
 
