@@ -36,7 +36,6 @@ from bayesreg.core.schema import declare_estimator, declare_record, retire_recor
 from bayesreg.core.tables import (
     Responses,
     Table,
-    predictor_frame,
     read_predictors,
     read_responses,
     read_row_values,
@@ -82,7 +81,6 @@ __all__ = [
     "parallel_imap",
     "parallel_map",
     "position_of",
-    "predictor_frame",
     "quick_jit",
     "read_archive",
     "read_label_table",

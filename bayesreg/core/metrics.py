@@ -77,6 +77,8 @@ def _by_response(
     if unpredicted := np.isnan(predicted[measured]).sum():
         raise ValueError(f"The prediction is missing for {unpredicted} measured cells.")
     weights = np.ones(len(true)) if sample_weight is None else np.asarray(sample_weight, float)
+    if weights.shape != (len(true),) or np.isnan(weights[measured.any(axis=1)]).any():
+        raise ValueError(f"sample_weight must hold a number for each of the {len(true)} rows.")
     values = np.full(true.shape[1], np.nan)
     for j, rows in enumerate(measured.T):
         if rows.sum() >= fewest:

@@ -4,6 +4,7 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from sklearn import config_context
 from sklearn.feature_selection import SelectorMixin
 from sklearn.utils.validation import check_is_fitted
 
@@ -15,7 +16,6 @@ from bayesreg.core import (
     fit_method,
     float64,
     one_blas_thread,
-    predictor_frame,
     read_predictors,
     read_table,
     rows_of,
@@ -348,8 +348,9 @@ class SubsetRegression(PosteriorMixin, SelectorMixin, Regressor):
         array of shape (rows, chosen columns)
             Or a DataFrame, after ``set_output(transform="pandas")``.
         """
-        predictor_frame(self, X, reset=False)
-        return super().transform(X)
+        read_predictors(self, X)  # our checks, which let a wholly empty row through
+        with config_context(assume_finite=True):
+            return super().transform(X)
 
     def _get_support_mask(self) -> np.ndarray:
         check_is_fitted(self)

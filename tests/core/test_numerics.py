@@ -55,6 +55,10 @@ def test_metrics_skip_unmeasured_cells():
     predicted = [[2, 100], [3, 2], [100, 4]]
     assert nan_mean_squared_error(true, predicted) == (1 / 2 + 4 / 2) / 2
     assert nan_r2_score(true, predicted, multioutput="raw_values").tolist() == [0.5, 0.5]
+    assert nan_mean_squared_error(true, predicted, sample_weight=[3, 1, 1]) == (3 / 4 + 4 / 2) / 2
+    for weights in ([1, 1], [1, np.nan, 1]):
+        with pytest.raises(ValueError, match="sample_weight .* each of the 3 rows"):
+            nan_r2_score(true, predicted, sample_weight=weights)
 
 
 @given(st.lists(st.integers(0, 9), min_size=10, max_size=40).filter(lambda g: len(set(g)) > 1))

@@ -280,6 +280,9 @@ def test_it_selects_for_a_pipeline(table, tmp_path):
     np.testing.assert_allclose(pipeline.predict(X), selector.predict(X))
     bayesreg.save(selector, tmp_path / "model")
     pd.testing.assert_frame_equal(bayesreg.load(tmp_path / "model").transform(X), X[chosen])
+    spaced = X.reindex([0, -1, 1])  # a spreadsheet's blank row
+    plain = selector.set_output(transform="default")
+    np.testing.assert_array_equal(plain.transform(spaced), spaced[chosen])
     years = X.set_axis(range(2000, 2006), axis=1)
     with pytest.raises(ValueError, match="in the same order"):
         selector.fit(years, y).transform(years.iloc[:, ::-1])
