@@ -1,24 +1,36 @@
 """Decomposable (chordal) graphs on the host: their cliques, and the moves that keep them so.
 
-Sets of nodes are Python integers used as bit sets. With S the common neighbours of a and b:
+With S the common neighbours of a and b:
 
 - the edge (a, b) can be deleted when S is complete;
 - it can be added when S separates a from b. In a chordal graph a shortest path that avoids S stays
   among the nodes adjacent to all of S, so only those are searched.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components
 
 from bayesreg.core import padded_size
 
-__all__ = ["ChordalGraph", "Decomposition", "Move", "pad", "perfect_sequence", "sequence_of"]
+__all__ = [
+    "ChordalGraph",
+    "Decomposition",
+    "Move",
+    "Pair",
+    "pad",
+    "perfect_sequence",
+    "sequence_of",
+]
 
 Pair = tuple[int, int]
+# The ends a and b, their common neighbours, and 1 to add the edge or -1 to delete it.
+Move = tuple[int, int, list[int], int]
 
 
 class Decomposition(NamedTuple):
@@ -28,46 +40,24 @@ class Decomposition(NamedTuple):
     separators: list[list[int]]
 
 
-class Move(NamedTuple):
-    """A legal move: `sign` is 1 to add the edge (a, b) and -1 to delete it."""
-
-    a: int
-    b: int
-    separator: list[int]
-    sign: int
-
-
-class Toggle(NamedTuple):
-    """The pairs whose move may have changed when an edge was added or deleted.
-
-    Once `separator` is taken away the edge is a bridge between the two `sides`. Adding it forbids
-    all other edges between them, and deleting it allows them. `touched` are the only other pairs
-    whose common neighbours or legality can differ.
-    """
-
-    separator: list[int]
-    sides: tuple[list[int], list[int]]
-    touched: list[Pair]
-
-
 def perfect_sequence(adjacency: NDArray[np.bool_]) -> Decomposition | None:
     """Decompose a graph by maximum cardinality search; return None if it is not chordal."""
-    size = len(adjacency)
-    visited = np.zeros(size, dtype=bool)
-    count = np.zeros(size, dtype=int)
-    sequence = Decomposition([], [])
+    size, neighbours = len(adjacency), _neighbours(adjacency)
+    visited: set[int] = set()
+    count, sequence = np.zeros(size, dtype=int), Decomposition([], [])
     for _ in range(size):
         node = int(count.argmax())
-        parents = (adjacency[node] & visited).nonzero()[0].tolist()
+        parents = sorted(earlier := neighbours[node] & visited)
         if sequence.cliques and parents == sequence.cliques[-1]:
             sequence.cliques[-1] = sorted([*parents, node])
-        elif (k := len(parents)) < 2 or adjacency[np.ix_(parents, parents)].sum() == k * (k - 1):
+        elif _is_complete(earlier, neighbours):
             sequence.cliques.append(sorted([*parents, node]))
             sequence.separators.append(parents)
         else:
             return None
         count += adjacency[node]
-        visited[node], count[node] = True, -size
+        count[node] = -size
+        visited.add(node)
     return sequence
 
 
@@ -94,88 +84,89 @@ def pad(sequence: Decomposition) -> tuple[NDArray[np.int32], NDArray[np.int32]]:
     return padded[0], padded[1]
 
 
-def _nodes(bits: int) -> list[int]:
-    nodes = []
-    while bits:
-        nodes.append(node := bits.bit_length() - 1)
-        bits ^= 1 << node
-    return nodes
+def _neighbours(adjacency: NDArray[np.bool_]) -> list[set[int]]:
+    nodes = np.arange(len(adjacency)).astype(object)  # the sets share these integers
+    return [set(nodes[row]) for row in adjacency]
+
+
+def _is_complete(nodes: set[int], neighbours: list[set[int]]) -> bool:
+    for node in nodes:  # noqa: SIM110 (a generator would take as long to start as this to end)
+        if len(nodes - neighbours[node]) > 1:
+            return False
+    return True
 
 
 class ChordalGraph:
     """A chordal graph that changes one edge at a time, with no clique above `max_clique`."""
 
     def __init__(self, adjacency: NDArray[np.bool_], max_clique: int) -> None:
-        self.adjacency = adjacency.copy()
-        self.max_clique = max_clique
-        packed = np.packbits(adjacency, axis=1, bitorder="little")
-        self._neighbours = [int.from_bytes(row.tobytes(), "little") for row in packed]
-        self._everyone = (1 << len(adjacency)) - 1
-        self.component = np.full(len(adjacency), -1)
-        for node in range(len(adjacency)):
-            if self.component[node] < 0:
-                self.component[_nodes(self._reach(node, 0))] = node
+        self.adjacency, self.max_clique = adjacency.copy(), max_clique
+        self._neighbours = _neighbours(adjacency)
+        self.component = connected_components(csr_array(adjacency))[1]
+        # For a separator, nodes known to be connected around it. Only a deletion can part them.
+        self._joined: dict[tuple[int, ...], Collection[int]] = {}
 
-    def _reach(self, start: int, separator: int) -> int:
-        """Return the component of `start` among the nodes adjacent to all of `separator`."""
-        neighbours = self._neighbours
-        allowed = self._everyone
-        for node in _nodes(separator):
-            allowed &= neighbours[node]
-        reached = frontier = 1 << start
-        while frontier:
-            ahead = 0
-            for node in _nodes(frontier):
-                ahead |= neighbours[node]
-            frontier = ahead & allowed & ~reached
-            reached |= frontier
-        return reached
+    def side(self, start: int, separator: list[int], until: int = -1) -> set[int]:
+        """Return the component of `start` among the nodes adjacent to all of `separator`.
+
+        Once it is found to hold the node `until`, the rest may be left out.
+        """
+        neighbours, queue, seen = self._neighbours, [start], {start, *separator}
+        for node in queue:
+            if ahead := neighbours[node] - seen:
+                seen |= ahead
+                for member in separator:
+                    ahead &= neighbours[member]
+                queue += ahead
+                if until in ahead:
+                    break
+        return set(queue)
 
     def near_pairs(self) -> Iterator[Pair]:
         """Yield every pair that is adjacent or has a common neighbour."""
         for a, near in enumerate(self._neighbours):
-            for node in _nodes(near):
-                near |= self._neighbours[node]
-            yield from ((a, b) for b in _nodes(near & ((1 << a) - 1)))
+            near = near.union(*(self._neighbours[node] for node in near))
+            yield from ((a, b) for b in sorted(near, reverse=True) if b < a)
 
-    def legal_moves(self, pairs: Iterable[Pair]) -> list[Move]:
-        """Return the moves on these pairs that keep the graph chordal and its cliques small."""
-        neighbours = self._neighbours
-        reach: dict[Pair, int] = {}
-        moves = []
+    def candidates(self, pairs: Iterable[Pair]) -> Iterator[Move]:
+        """Yield the moves on these pairs that are legal, if S separates an added edge's ends."""
+        neighbours, component, widest = self._neighbours, self.component, self.max_clique - 2
         for a, b in pairs:
             shared = neighbours[a] & neighbours[b]
-            if neighbours[a] >> b & 1:
-                separator = _nodes(shared)
-                if all(shared & ~neighbours[node] == 1 << node for node in separator):
-                    moves.append(Move(a, b, separator, -1))
-            elif not shared:
-                if self.component[a] != self.component[b]:
-                    moves.append(Move(a, b, [], 1))
-            elif shared.bit_count() + 2 <= self.max_clique:
-                if (a, shared) not in reach:
-                    reach[a, shared] = self._reach(a, shared)
-                if not reach[a, shared] >> b & 1:
-                    moves.append(Move(a, b, _nodes(shared), 1))
-        return moves
+            if b in neighbours[a]:
+                if _is_complete(shared, neighbours):
+                    yield a, b, sorted(shared, reverse=True), -1
+            elif len(shared) <= widest and (shared or component[a] != component[b]):
+                yield a, b, sorted(shared, reverse=True), 1
 
-    def toggle(self, a: int, b: int) -> Toggle:
-        """Add the edge if it is absent and delete it otherwise. The move must be legal."""
-        neighbours = self._neighbours
-        adding = not self.adjacency[a, b]
-        self.adjacency[a, b] = self.adjacency[b, a] = adding
-        neighbours[a] &= ~(1 << b)
-        neighbours[b] &= ~(1 << a)
-        shared = neighbours[a] & neighbours[b]
-        separator = _nodes(shared)
-        sides = _nodes(self._reach(a, shared)), _nodes(self._reach(b, shared))
+    def is_legal(self, move: Move) -> bool:
+        """Say whether a candidate keeps the graph chordal."""
+        a, b, separator, sign = move
+        if sign < 0 or not separator:
+            return True
+        known = self._joined.get(key := tuple(separator), ())
+        if (a in known and b in known) or b in (known := self.side(a, separator, b)):
+            self._joined[key] = known
+            return False
+        return True
+
+    def toggle(self, move: Move) -> list[Pair]:
+        """Make a legal move, and return the pairs whose common neighbours or legality may change.
+
+        One other kind does: given S, the edge is a bridge between the `side` of a and that of b.
+        Adding it forbids all other edges between the two, and deleting it allows them.
+        """
+        (a, b, separator, sign), neighbours, component = move, self._neighbours, self.component
+        self.adjacency[a, b] = self.adjacency[b, a] = sign > 0
         touched = [(a, b), *combinations(separator, 2)]
-        touched += [(a, node) for node in _nodes(neighbours[b])]
-        touched += [(b, node) for node in _nodes(neighbours[a])]
-        if adding:
-            neighbours[a] |= 1 << b
-            neighbours[b] |= 1 << a
-        if not shared:
-            self.component[sides[0]] = a
-            self.component[sides[1]] = a if adding else b
-        return Toggle(separator, sides, touched)
+        for end, other in (a, b), (b, a):
+            touched += [(end, node) for node in sorted(neighbours[other] - {end}, reverse=True)]
+        neighbours[a] ^= {b}
+        neighbours[b] ^= {a}
+        if sign < 0:
+            self._joined.clear()
+            if not separator:
+                component[list(self.side(b, []))] = component.max() + 1
+        elif not separator:
+            component[component == component[b]] = component[a]
+        return touched

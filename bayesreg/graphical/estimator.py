@@ -329,7 +329,13 @@ def _holm(p_value: np.ndarray) -> np.ndarray:
 
 def _trace_table(steps: list[SearchStep], names: list[str], unit: float) -> pd.DataFrame:
     """Tabulate the search, with its objective multiplied by `unit`."""
-    moves, ends = ("start", "add", "delete"), [*names, ""]  # by sign; the start's ends are -1
-    rows = [(moves[s.sign], ends[s.a], ends[s.b], s.n_edges, unit * s.objective) for s in steps]
-    types = {"move": str, "first": str, "second": str, "n_edges": int, "objective": float}
-    return pd.DataFrame(rows, columns=list(types)).astype(types).rename_axis("step")
+    sign, a, b, n_edges, _, objective = np.array(steps).reshape(-1, 6).T
+    moves, ends = pd.Index(["start", "add", "delete"]), pd.Index([*names, ""])
+    columns = {
+        "move": moves[sign.astype(int)],
+        "first": ends[a.astype(int)],  # the start's ends are -1
+        "second": ends[b.astype(int)],
+        "n_edges": n_edges.astype(int),
+        "objective": unit * objective,
+    }
+    return pd.DataFrame(columns, pd.RangeIndex(len(steps), name="step"))

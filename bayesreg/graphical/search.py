@@ -1,13 +1,17 @@
 """The greedy search over decomposable graphs: at each step the best edge to add or delete.
 
 An edge (a, b) whose ends have the common neighbours S matters only through the regressions of a
-and b on S. So a move is scored from a small block of the correlation matrix: S, padded with the
-identity, then a and b. Each criterion caches these scores, and a step renews only those it touched.
+and b on S. So a move is scored from a small block of the correlation matrix: S, then a and b.
+Each criterion caches these scores, and a step renews only those it touched.
 Columns and the response have unit length, so the Gram matrix is the correlation matrix.
 """
 
-from collections.abc import Iterator
-from itertools import islice, product
+import math
+from abc import ABC, abstractmethod
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from heapq import heappop, heappush
+from itertools import compress, islice, product
 from typing import NamedTuple, Self
 
 import jax
@@ -15,9 +19,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 from numpy.typing import NDArray
+from scipy.linalg.lapack import dpotrf
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import minimum_spanning_tree
 
 from bayesreg.core import Progress, quick_jit, run_in_slices
-from bayesreg.graphical.chordal import ChordalGraph, Move, sequence_of
+from bayesreg.graphical.chordal import ChordalGraph, Move, Pair, sequence_of
 from bayesreg.graphical.least_squares import SINGULAR
 
 __all__ = ["SearchPlan", "SearchResult", "SearchStep", "hub_graph", "search_graph"]
@@ -29,6 +36,8 @@ Index = NDArray[np.intp]
 _LEAST_GAIN = 1e-10
 # Stricter than the test of a finished clique, so that a search does not end on the borderline.
 _FLOOR = 100 * SINGULAR
+# From this many moves on, arrays are quicker than scoring them one by one.
+_MANY_MOVES = 24
 
 
 class SearchPlan(NamedTuple):
@@ -72,12 +81,12 @@ def search_graph(
     if not len(gram):
         loss = float(plan.criterion == "sse")
         return SearchResult(plan.start, [SearchStep(0, -1, -1, 0, loss, loss)], "optimum", [])
-    search = _GreedySearch(gram, moments, n_rows, plan)
+    search = (_BicSearch if plan.criterion == "bic" else _SseSearch)(gram, moments, n_rows, plan)
     run_in_slices(
-        _GreedySearch.advance, search, lambda s: s.stop, max_steps=plan.max_iter, progress=progress
+        _Search.advance, search, lambda s: s.stop, max_steps=plan.max_iter, progress=progress
     )
     stop = search.stop or "max_iter"
-    return SearchResult(search.graph.adjacency, search.steps, stop, search.criterion.singular)
+    return SearchResult(search.graph.adjacency, search.steps, stop, search.singular)
 
 
 def hub_graph(gram: Floats, n_rows: float, edge_penalty: float, most: int) -> NDArray[np.bool_]:
@@ -107,123 +116,123 @@ def hub_graph(gram: Floats, n_rows: float, edge_penalty: float, most: int) -> ND
     return adjacency
 
 
-class _GreedySearch:
-    """A search under way. `stop` is empty until it ends.
+class _Search(ABC):
+    """A search under way on the objective ``loss + penalty * edges``, until `stop` is set.
 
-    A criterion is an objective, ``loss + penalty * edges``, with its change under each legal move.
-    It notes and drops a move that would make a clique singular.
+    A move that would make a clique singular is noted and dropped.
     """
 
-    def __init__(self, gram: Floats, moments: Floats, n_rows: float, plan: SearchPlan) -> None:
-        self.graph, self.least_loss = ChordalGraph(plan.start, plan.max_clique), plan.least_loss
-        self.criterion = (
-            _BicCriterion(gram, n_rows, self.graph, plan.penalty)
-            if plan.criterion == "bic"
-            else _SseCriterion(gram, moments, self.graph, plan.penalty)
-        )
-        pairs = self.graph.near_pairs()
-        while some := list(islice(pairs, 2**15)):
-            self.criterion.score(self.graph.legal_moves(some))
-        self.steps: list[SearchStep] = []
-        self._record(0, -1, -1, int(plan.start.sum()) // 2)
+    def __init__(self, graph: ChordalGraph, loss: float, penalty: float, plan: SearchPlan) -> None:
+        self.graph, self.loss, self.penalty, self.least_loss = graph, loss, penalty, plan.least_loss
+        self.singular: list[list[int]] = []
+        n_edges = int(plan.start.sum()) // 2
+        self.steps = [SearchStep(0, -1, -1, n_edges, loss, loss + penalty * n_edges)]
         self.stop = "optimum" if plan.max_clique < 2 else ""
+        self._score(graph.candidates(graph.near_pairs()))
 
     def advance(self, n_steps: int) -> Self:
         """Take the best move, up to `n_steps` times."""
-        criterion = self.criterion
         for _ in range(0 if self.stop else n_steps):
-            a, b, change = criterion.best()
-            sign = -1 if self.graph.adjacency[a, b] else 1
-            if change > -_LEAST_GAIN:
+            change, move = self._best()
+            if move is None or change > -_LEAST_GAIN:
                 self.stop = "optimum"
-            elif criterion.loss + change - sign * criterion.penalty < self.least_loss:
-                self.stop = "floor"
-            if self.stop:
                 break
-            self._move(sign, a, b)
+            a, b, _, sign = move
+            if (loss := self.loss + change - sign * self.penalty) < self.least_loss:
+                self.stop = "floor"
+                break
+            self._take(move, loss)
+            n_edges = self.steps[-1].n_edges + sign
+            objective = self.loss + self.penalty * n_edges
+            self.steps.append(SearchStep(sign, min(a, b), max(a, b), n_edges, self.loss, objective))
         return self
 
-    def _record(self, sign: int, a: int, b: int, n_edges: int) -> None:
-        loss, penalty = self.criterion.loss, self.criterion.penalty
-        self.steps.append(SearchStep(sign, a, b, n_edges, loss, loss + penalty * n_edges))
+    def _sides(self, move: Move) -> list[list[int]]:
+        """Return the nodes on each side of a move's edge, which must be absent."""
+        return [sorted(self.graph.side(end, move[2]), reverse=True) for end in move[:2]]
 
-    def _move(self, sign: int, a: int, b: int) -> None:
-        graph, criterion = self.graph, self.criterion
-        criterion.accept(a, b)
-        self._record(sign, min(a, b), max(a, b), self.steps[-1].n_edges + sign)
-        separator, sides, touched = graph.toggle(a, b)
-        criterion.forget(*np.array(touched).T)
-        moves = graph.legal_moves(touched)
-        across = np.array(sides[0])[:, None], np.array(sides[1])
-        if sign > 0:
-            criterion.forget(*across)
-        elif separator:
-            seen = {frozenset(pair) for pair in touched}
-            moves += [Move(*ab, separator, 1) for ab in product(*sides) if set(ab) not in seen]
-        elif isinstance(criterion, _BicCriterion):  # SSE reads bridges from the graph's components
-            criterion.allow_bridges(*across)
-        criterion.score(moves)
+    @abstractmethod
+    def _score(self, candidates: Iterator[Move]) -> None:
+        """Score these moves and keep them."""
+
+    @abstractmethod
+    def _best(self) -> tuple[float, Move | None]:
+        """Return the objective's least change, and the legal move that makes it."""
+
+    @abstractmethod
+    def _take(self, move: Move, loss: float) -> None:
+        """Make the move, which was scored to leave this loss, and renew the scores."""
 
 
-class _BicCriterion:
+class _BicSearch(_Search):
     """BIC of the Gaussian graphical model of X, less that of the empty graph.
 
-    A move's score stands until its common neighbours change. Each row of the table of scores keeps
-    a lower bound on its minimum, tightened only when the row looks best.
+    Moves that gain wait in a heap, and are checked only when they reach its top. The best edge
+    between two components always belongs to the best spanning forest, so no other is considered.
     """
 
-    def __init__(
-        self, gram: Floats, n_rows: float, graph: ChordalGraph, edge_penalty: float
-    ) -> None:
-        self._gram, self._n_rows, self._graph = gram, n_rows, graph
-        self.penalty = float(np.log(n_rows)) + edge_penalty
-        self.singular: list[list[int]] = []
-        self.loss = n_rows * sum(
+    def __init__(self, gram: Floats, moments: Floats, n_rows: float, plan: SearchPlan) -> None:
+        self._gram, self._n_rows = gram, n_rows
+        self._heap: list[tuple[float, Move]] = []
+        penalty = float(np.log(n_rows)) + plan.penalty
+        loss = n_rows * sum(
             sign * float(np.linalg.slogdet(gram[np.ix_(members, members)])[1])
-            for sign, members in _signed_sets(graph)
+            for sign, members in (_signed_sets(plan.start) if plan.start.any() else ())
             if len(members) > 1
         )
-        self._marginal = marginal_log_det_updates(gram)
-        self._change = n_rows * self._marginal + self.penalty
-        self._change[graph.component[:, None] == graph.component] = np.inf
-        self._bound = self._change.min(axis=1)
+        super().__init__(ChordalGraph(plan.start, plan.max_clique), loss, penalty, plan)
+        changes = np.triu(np.minimum(n_rows * marginal_log_det_updates(gram) + penalty, 0))
+        forest = minimum_spanning_tree(csr_array(changes), overwrite=True).tocoo()
+        ends = zip(forest.row.tolist(), forest.col.tolist(), strict=True)
+        self._bridges = dict(zip(ends, forest.data.tolist(), strict=True))
+        self._offer_bridges(self._bridges)
 
-    def _store(self, first: Index, second: Index, change: Floats) -> None:
-        self._change[first, second] = self._change[second, first] = change
-        least = change if change.ndim == 1 else change.min(axis=1)
-        np.minimum.at(self._bound, first.ravel(), least)
+    def _offer_bridges(self, pairs: Iterable[Pair]) -> None:
+        for a, b in pairs:
+            heappush(self._heap, (self._bridges[a, b], (a, b, [], 1)))
 
-    def score(self, moves: list[Move]) -> None:
-        """Score these moves and keep them."""
-        for members, blocks, sign in _batches(self._gram, moves):
-            change = sign * (self._n_rows * log_det_updates(blocks) + self.penalty)
-            change = _drop_singular(change, members, self.singular)
-            self._store(members[:, -2], members[:, -1], change)
+    def _screen(self, candidates: Iterator[Move]) -> Iterator[Move]:
+        """Drop in bulk the additions that cannot gain, where many share a separator, as hubs do."""
+        while len(batch := list(islice(candidates, 4096))) >= _MANY_MOVES:
+            groups = defaultdict(list)
+            for move in batch:
+                groups[move[3], *move[2]].append(move)
+            for (sign, *separator), moves in groups.items():
+                if sign < 0 or not separator or len(moves) < _MANY_MOVES:
+                    yield from moves
+                    continue
+                a, b = np.array([move[:2] for move in moves]).T
+                shares = _shares_left(self._gram, a, b, separator)
+                yield from compress(moves, shares < math.exp(-self.penalty / self._n_rows) + 1e-6)
+        yield from batch
 
-    def forget(self, first: Index, second: Index) -> None:
-        """Drop the moves on the pairs that these indices broadcast to."""
-        self._change[first, second] = self._change[second, first] = np.inf
+    def _score(self, candidates: Iterator[Move]) -> None:
+        for move in self._screen(candidates):
+            a, b, separator, sign = move
+            if (log_det := log_det_update(self._gram, a, b, separator)) is None:
+                if self.graph.is_legal(move):
+                    self.singular.append(sorted([*separator, a, b]))
+            elif (change := sign * (self._n_rows * log_det + self.penalty)) < 0:
+                heappush(self._heap, (change, move))
 
-    def allow_bridges(self, first: Index, second: Index) -> None:
-        """Allow the edges between two components."""
-        self._store(first, second, self._n_rows * self._marginal[first, second] + self.penalty)
+    def _best(self) -> tuple[float, Move | None]:
+        while self._heap:
+            change, move = heappop(self._heap)
+            if move in self.graph.candidates([move[:2]]) and self.graph.is_legal(move):
+                return change, move
+        return 0.0, None
 
-    def best(self) -> tuple[int, int, float]:
-        """Return the pair whose move lowers the objective most, and the change."""
-        while True:
-            a = int(self._bound.argmin())
-            b = int(self._change[a].argmin())
-            if (change := self._change[a, b]) <= self._bound[a]:
-                return a, b, float(change)
-            self._bound[a] = change
-
-    def accept(self, a: int, b: int) -> None:
-        """Update the deviance for the move on this pair, before the graph changes."""
-        sign = -1 if self._graph.adjacency[a, b] else 1
-        self.loss += float(self._change[a, b]) - sign * self.penalty
+    def _take(self, move: Move, loss: float) -> None:
+        self.loss, touched = loss, self.graph.toggle(move)
+        if move[3] < 0 and move[2]:
+            touched += product(*self._sides(move))
+        elif move[3] < 0:
+            side = self.graph.side(move[0], [])
+            self._offer_bridges((a, b) for a, b in self._bridges if (a in side) != (b in side))
+        self._score(self.graph.candidates(touched))
 
 
-class _SseCriterion:
+class _SseSearch(_Search):
     """The residual sum of squares, as a share of the total.
 
     A move changes a few coefficients by some d, which stands until its common neighbours change.
@@ -231,17 +240,15 @@ class _SseCriterion:
     moves. Edges between components are not cached: `best_bridge` scores them all in one pass.
     """
 
-    def __init__(self, gram: Floats, moments: Floats, graph: ChordalGraph, penalty: float) -> None:
-        self._gram, self._moments, self._graph = gram, moments, graph
+    def __init__(self, gram: Floats, moments: Floats, n_rows: float, plan: SearchPlan) -> None:
+        self._gram, self._moments = gram, moments
         self._on_device = jnp.asarray(gram), jnp.asarray(moments)
-        self.penalty = penalty
-        self.singular: list[list[int]] = []
         coef = np.zeros(len(gram))
-        for sign, members in _signed_sets(graph):
+        for sign, members in _signed_sets(plan.start):
             block = gram[np.ix_(members, members)]
             coef[members] += sign * np.linalg.solve(block, moments[members])
         self._gradient = moments - gram @ coef
-        self.loss = float(1 - coef @ (moments + self._gradient))
+        loss = float(1 - coef @ (moments + self._gradient))
 
         # Moves live in reusable slots. Slot 0 means "no move" and is never filled.
         self._slot = np.zeros(gram.shape, dtype=np.int32)
@@ -249,6 +256,7 @@ class _SseCriterion:
         self._members = np.zeros((1, 4), dtype=np.intp)
         self._shift = np.zeros((1, 4))
         self._constant = np.full(1, np.inf)
+        super().__init__(ChordalGraph(plan.start, plan.max_clique), loss, plan.penalty, plan)
 
     def _take_slots(self, count: int, width: int) -> list[int]:
         capacity, present = self._shift.shape
@@ -262,21 +270,20 @@ class _SseCriterion:
         del self._free[-count:]
         return slots
 
-    def score(self, moves: list[Move]) -> None:
-        """Score these moves and keep them."""
-        for members, blocks, sign in _batches(self._gram, moves):
+    def _score(self, candidates: Iterator[Move]) -> None:
+        for members, blocks, sign in _batches(self._gram, filter(self.graph.is_legal, candidates)):
             count, width = members.shape
             shift, length = coef_updates(blocks, np.where(members >= 0, self._moments[members], 0))
-            slots = np.array(self._take_slots(count, width))
+            slots, singular = np.array(self._take_slots(count, width)), np.isnan(length)
             first, second = members[:, -2], members[:, -1]
             self._slot[first, second] = self._slot[second, first] = slots
             self._members[slots, -width:] = members
             self._shift[slots] = 0
-            self._shift[slots, -width:] = np.where(np.isnan(length), 0, sign * shift.T).T
-            constant = length + sign * self.penalty
-            self._constant[slots] = _drop_singular(constant, members, self.singular)
+            self._shift[slots, -width:] = np.where(singular, 0, sign * shift.T).T
+            self._constant[slots] = np.where(singular, np.inf, length + sign * self.penalty)
+            self.singular += [sorted(row[row >= 0].tolist()) for row in members[singular]]
 
-    def forget(self, first: Index, second: Index) -> None:
+    def _forget(self, first: Index, second: Index) -> None:
         """Drop the moves on the pairs that these indices broadcast to."""
         slots = self._slot[first, second]
         slots = slots[slots > 0]
@@ -284,80 +291,87 @@ class _SseCriterion:
         self._constant[slots] = np.inf
         self._free.extend(slots.tolist())
 
-    def best(self) -> tuple[int, int, float]:
-        """Return the pair whose move lowers the objective most, and the change."""
+    def _best(self) -> tuple[float, Move | None]:
         slope = np.einsum("mk,mk->m", self._shift, self._gradient[self._members])
         change = self._constant - 2 * slope
         slot = change.argmin()
-        component = self._graph.component
-        if (component != component[0]).any():
-            a, b, bridge = np.asarray(best_bridge(*self._on_device, self._gradient, component))
-            if bridge + self.penalty < change[slot]:
-                return int(a), int(b), float(bridge + self.penalty)
-        return int(self._members[slot, -2]), int(self._members[slot, -1]), float(change[slot])
+        change, pair = change[slot], self._members[slot, -2:]
+        if ((component := self.graph.component) != component[0]).any():
+            *ends, bridge = np.asarray(best_bridge(*self._on_device, self._gradient, component))
+            if bridge + self.penalty < change:
+                change, pair = bridge + self.penalty, ends
+        return float(change), next(self.graph.candidates([(int(pair[0]), int(pair[1]))]), None)
 
-    def accept(self, a: int, b: int) -> None:
-        """Update the residual for the move on this pair, before the graph changes."""
+    def _take(self, move: Move, loss: float) -> None:
+        a, b, separator, sign = move
         if not self._slot[a, b]:
-            self.score([Move(a, b, [], 1)])
+            self._score(iter([move]))
         members, shift = self._members[self._slot[a, b]], self._shift[self._slot[a, b]]
         gradient = self._gradient - shift @ self._gram[members]
         self.loss -= float(shift @ (self._gradient + gradient)[members])
         self._gradient = gradient
 
+        if sign > 0:
+            self._forget(*np.ix_(*self._sides(move)))
+        touched = self.graph.toggle(move)
+        self._forget(*np.array(touched).T)
+        if separator and sign < 0:
+            seen = set(map(frozenset, touched))
+            touched += [pair for pair in product(*self._sides(move)) if set(pair) not in seen]
+        self._score(self.graph.candidates(touched))
 
-def _batches(gram: Floats, moves: list[Move]) -> Iterator[tuple[Index, Floats, Floats]]:
-    """Yield the members, blocks and signs of the moves, a few hundred at a time."""
-    for start in range(0, len(moves), 512):
-        batch = moves[start : start + 512]
-        width = max(len(move.separator) for move in batch)
+
+def _batches(gram: Floats, moves: Iterator[Move]) -> Iterator[tuple[Index, Floats, Floats]]:
+    """Yield the moves' members, blocks and signs in batches, each S padded with the identity."""
+    while batch := list(islice(moves, 512)):
+        width = max(len(separator) for _, _, separator, _ in batch)
         members = np.array([[*s, *[-1] * (width - len(s)), a, b] for a, b, s, _ in batch])
         rows, columns = members[:, :, None], members[:, None, :]
         blocks = np.where((rows | columns) >= 0, gram[rows, columns], np.eye(width + 2))
-        yield members, blocks, np.array([move.sign for move in batch], dtype=float)
+        yield members, blocks, np.array([sign for *_, sign in batch], dtype=float)
 
 
-def _signed_sets(graph: ChordalGraph) -> Iterator[tuple[int, list[int]]]:
-    sequence = sequence_of(graph.adjacency, np.arange(len(graph.adjacency)))
+def _signed_sets(adjacency: NDArray[np.bool_]) -> Iterator[tuple[int, list[int]]]:
+    sequence = sequence_of(adjacency, np.arange(len(adjacency)))
     yield from ((1, clique) for clique in sequence.cliques)
     yield from ((-1, separator) for separator in sequence.separators if separator)
 
 
-def _drop_singular(values: Floats, members: Index, found: list[list[int]]) -> Floats:
-    if (singular := np.isnan(values)).any():
-        found.extend(sorted(row[row >= 0].tolist()) for row in members[singular])
-        values[singular] = np.inf
-    return values
-
-
-def _regress_ends(blocks: Floats) -> tuple[Floats, Floats, Floats]:
-    """Return the residuals of a and b on S: as contrasts of the columns, variances and covariance.
-
-    The variances are NaN where S, a and b together are singular. A step scores a few moves, for
-    which NumPy is done before a compiled program has started.
-    """
-    contrasts = np.zeros((*blocks.shape[:2], 2))
-    contrasts[:, :-2] = -np.linalg.solve(blocks[:, :-2, :-2], blocks[:, :-2, -2:])
-    contrasts[:, -2, 0] = contrasts[:, -1, 1] = 1
-    # As a quadratic form it feels the slopes' rounding errors only to second order.
-    schur = contrasts.swapaxes(1, 2) @ blocks @ contrasts
-    variance, covariance = schur.diagonal(axis1=1, axis2=2), schur[:, 0, 1:]
-    determinant = variance[:, :1] * variance[:, 1:] - covariance**2
-    regular = (variance > _FLOOR) & (determinant > _FLOOR * variance)
-    return contrasts, np.where(regular[:, :1] & regular[:, 1:], variance, np.nan), covariance
-
-
-def log_det_updates(blocks: Floats) -> Floats:
-    """Return log(1 - r^2) for the partial correlation r of a and b given S, or NaN if singular.
+def log_det_update(gram: Floats, a: int, b: int, separator: list[int]) -> float | None:
+    """Return log(1 - r^2) for the partial correlation r of a and b given S, or None if singular.
 
     Adding the edge changes the Gaussian deviance of X by n times this.
     """
-    _, variance, covariance = _regress_ends(blocks)
-    return np.log1p(-(covariance[:, 0] ** 2) / (variance[:, 0] * variance[:, 1]))
+    if len(separator) == 1:  # most moves, for which this is done before an array has been made
+        with_a, with_b = gram.item(a, separator[0]), gram.item(b, separator[0])
+        of_a = 1 - with_a**2
+        explained = (gram.item(a, b) - with_a * with_b) ** 2 / max(of_a, _FLOOR)
+        left, failed = 1 - with_b**2 - explained, False
+    else:
+        members = np.array([*separator, a, b])
+        root, failed = dpotrf(gram[members[:, None], members].T, 1, 0, 1)  # lower, and in place
+        of_a, explained, left = (
+            root.item(-2, -2) ** 2,
+            root.item(-1, -2) ** 2,
+            root.item(-1, -1) ** 2,
+        )
+    if failed or left <= _FLOOR or of_a * left <= _FLOOR * (explained + left):
+        return None
+    return -math.log1p(explained / left)
+
+
+def _shares_left(gram: Floats, a: Index, b: Index, separator: list[int]) -> Floats:
+    """Return 1 - r^2 for many pairs with the same S, or 0 for those that are nearly singular."""
+    rows = np.array(separator)[:, None]
+    links = np.stack([gram[rows, a], gram[rows, b]])
+    slopes = np.linalg.solve(gram[rows, separator], links)
+    of_a, of_b = 1 - (links * slopes).sum(axis=1)
+    determinant = of_a * of_b - (gram[a, b] - (links[0] * slopes[1]).sum(axis=0)) ** 2
+    return np.divide(determinant, of_a * of_b, out=np.zeros(len(a)), where=determinant > _FLOOR)
 
 
 def marginal_log_det_updates(gram: Floats) -> Floats:
-    """Return `log_det_updates` for all pairs with no common neighbour, infinite if singular."""
+    """Return `log_det_update` for all pairs with no common neighbour, infinite if singular."""
     change = -np.square(gram)
     singular = change <= _FLOOR - 1
     np.log1p(change, out=change, where=~singular)
@@ -371,11 +385,19 @@ def coef_updates(blocks: Floats, moments: Floats) -> tuple[Floats, Floats]:
     The fitted values change by (P_Sab + P_S - P_Sa - P_Sb) y. The second value is the squared
     length of that change, or NaN if the clique is singular.
     """
-    contrasts, variance, covariance = _regress_ends(blocks)
+    # The residuals of a and b on S, as contrasts of the columns.
+    contrasts = np.zeros((*blocks.shape[:2], 2))
+    contrasts[:, :-2] = -np.linalg.solve(blocks[:, :-2, :-2], blocks[:, :-2, -2:])
+    contrasts[:, -2, 0] = contrasts[:, -1, 1] = 1
+    # As a quadratic form it feels the slopes' rounding errors only to second order.
+    schur = contrasts.swapaxes(1, 2) @ blocks @ contrasts
+    variance, covariance = schur.diagonal(axis1=1, axis2=2), schur[:, 0, 1:]
+    determinant = variance.prod(axis=1, keepdims=True) - covariance**2
+    regular = ((variance > _FLOOR) & (determinant > _FLOOR * variance)).all(axis=1, keepdims=True)
+    variance, determinant = (np.where(regular, part, np.nan) for part in (variance, determinant))
     products = (moments[:, :, None] * contrasts).sum(axis=1)
     # The slopes of y on both residuals, less its slopes on each alone.
-    shift = covariance * (covariance * products / variance - products[:, ::-1])
-    shift /= variance.prod(axis=1, keepdims=True) - covariance**2
+    shift = covariance * (covariance * products / variance - products[:, ::-1]) / determinant
     length = (shift * (variance * shift + covariance * shift[:, ::-1])).sum(axis=1)
     return (contrasts * shift[:, None]).sum(axis=2), length
 

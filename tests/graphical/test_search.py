@@ -1,4 +1,4 @@
-from itertools import combinations
+from itertools import combinations, product
 
 import networkx as nx
 import numpy as np
@@ -6,9 +6,9 @@ import pytest
 from sklearn.exceptions import ConvergenceWarning
 
 from bayesreg.core import DataWarning
-from bayesreg.graphical import GraphicalRegression, simulate
+from bayesreg.graphical import GraphicalRegression, search, simulate
 from bayesreg.graphical.chordal import ChordalGraph
-from bayesreg.graphical.search import coef_updates, log_det_updates
+from bayesreg.graphical.search import coef_updates, log_det_update
 
 WIDE = simulate(15, 20)
 
@@ -25,16 +25,19 @@ def test_legal_moves_agree_with_networkx_along_a_random_walk(dense, seed):
     rng, reference = np.random.default_rng(seed), nx.empty_graph(8)
     graph, before = ChordalGraph(np.zeros((8, 8), dtype=bool), 4), None
     for _ in range(40):
-        moves = {(m.a, m.b): m for m in graph.legal_moves(combinations(range(8), 2))}
+        candidates = graph.candidates(combinations(range(8), 2))
+        moves = {move[:2]: move for move in filter(graph.is_legal, candidates)}
         legal = dense.legal_pairs(reference, 4)
         assert set(moves) == set(legal)
         if before:
-            earlier, (_, (left, right), touched) = before
+            earlier, expected = before
             changed = {frozenset(p) for p in {*moves, *earlier} if moves.get(p) != earlier.get(p)}
-            across = [(a, b) for a in left for b in right]
-            assert changed <= set(map(frozenset, touched + across))
-        pair = list(legal)[rng.integers(len(legal))]
-        reference, before = legal[pair], (moves, graph.toggle(*pair))
+            assert changed <= set(map(frozenset, expected))
+        a, b, separator, sign = move = moves[list(legal)[rng.integers(len(legal))]]
+        expected = graph.toggle(move) if sign < 0 else []
+        expected += product(graph.side(a, separator), graph.side(b, separator))
+        expected += graph.toggle(move) if sign > 0 else []
+        reference, before = legal[a, b], (moves, expected)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -53,7 +56,8 @@ def test_every_local_update_equals_a_refit(x64, dense, seed):
         np.testing.assert_allclose(np.delete(change, members), 0, atol=1e-9)
         assert length == pytest.approx(np.sum((X @ change) ** 2))
         deviance = dense.deviance(X, other) - dense.deviance(X, graph)
-        assert sign * 40 * log_det_updates(block[None])[0] == pytest.approx(deviance, abs=1e-9)
+        log_det = log_det_update(X.T @ X, a, b, members[:-2])
+        assert sign * 40 * log_det == pytest.approx(deviance, abs=1e-9)
 
 
 @pytest.mark.filterwarnings("ignore::bayesreg.core.DataWarning")
@@ -179,6 +183,17 @@ def test_hubs_are_chosen_by_bic(dense):
         graph = best
     assert start["n_edges"] == graph.size() > 7
     assert start["objective"] == pytest.approx(bic(graph))
+
+
+def test_screening_in_bulk_drops_no_move_that_gains(monkeypatch):
+    rng = np.random.default_rng(0)
+    X = simulate(60, 80).X + rng.normal(size=(60, 2)) @ rng.normal(size=(2, 80))
+    gram = np.corrcoef(X.T)
+    plan = search.SearchPlan("bic", search.hub_graph(gram, 60, 0, 5), 0, 15, -np.inf, 1000)
+    screened = search.search_graph(gram, gram[0], 60, plan).steps
+    monkeypatch.setattr(search, "_MANY_MOVES", 4096)
+    assert screened == search.search_graph(gram, gram[0], 60, plan).steps
+    assert {step.sign for step in screened} == {-1, 0, 1}
 
 
 @pytest.mark.filterwarnings("ignore::bayesreg.core.DataWarning")
