@@ -57,7 +57,7 @@ def wild_bootstrap(
     n_jobs: int | None,
     progress: bool | str,
 ) -> Floats:
-    """Return the corrected slopes of `count` resamples, in which the residuals take random signs.
+    """Return the corrected slopes of `count` resamples, in which the errors take random signs.
 
     X stays as it is. Resampled rows would leave too few distinct ones for the same scores.
     """
@@ -82,8 +82,10 @@ def _in_chunks(
 def _flip_signs(
     corrector: Corrector, fit: CorrectedEstimate, again: bool, rngs: list[np.random.Generator]
 ) -> Floats:
-    signs = (rng.choice([-1.0, 1.0], len(fit.residuals)) for rng in rngs)
-    return np.array([corrector.resample(fit, some, choose_again=again) for some in signs])
+    errors = fit.errors * np.array([rng.choice([-1.0, 1.0], len(fit.errors)) for rng in rngs])
+    if again:
+        return fit.coef + np.array([corrector.refit(fit, some) for some in errors])
+    return fit.coef + errors @ fit.root
 
 
 def _refit(task: Resampling, rngs: list[np.random.Generator]) -> Floats:

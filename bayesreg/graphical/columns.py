@@ -27,10 +27,12 @@ class Columns(NamedTuple):
     kept: NDArray[np.intp]
     null_space: Floats
 
-    def slopes(self, unit_slopes: Floats) -> Floats:
+    def slopes(self, unit_slopes: Floats, y_length: float = 1.0) -> Floats:
         """Convert slopes (last axis) to X's units, as the shortest that give the same fit."""
-        shared = unit_slopes - unit_slopes @ self.null_space @ self.null_space.T
-        return shared / self.scaling.scale * ~self.scaling.constant
+        shared = unit_slopes @ self.null_space @ -self.null_space.T
+        shared += unit_slopes  # in place, since there may be as many rows as columns
+        shared *= y_length / self.scaling.scale * ~self.scaling.constant
+        return shared
 
 
 def unit_scaling(values: Floats, weights: Floats) -> Scaling:

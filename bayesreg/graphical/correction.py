@@ -7,8 +7,9 @@ The plain estimate is Z'y for the scores Z = X K, and its bias is (Z'X - I) coef
 2. Each score is made orthogonal to the other columns of a pilot support, so that their effects
    cause no bias, and scaled to z_j'x_j = 1: the restricted projection of Zhang and Zhang (2014).
 
-Effects that the pilot misses still reach the estimate. They count as noise that is correlated
-between rows, with the covariance V = s2 (I + ratio X X'), fitted by restricted maximum likelihood.
+Effects that the pilot misses still reach the estimate, through Z'X - I. They count as random, with
+`ratio` times the noise's variance, fitted by restricted maximum likelihood from the covariance
+s2 (I + ratio X X') of the rows. A column's own effect is no error of its slope.
 """
 
 from typing import Any, NamedTuple
@@ -21,7 +22,8 @@ import scipy.sparse
 import scipy.sparse.linalg
 from jaxtyping import Array, ArrayLike, Float, Int
 from numpy.typing import NDArray
-from scipy import stats
+from scipy.linalg.lapack import dgeqrf
+from scipy.special import stdtrit
 
 from bayesreg.core import padded_size, quick_jit
 from bayesreg.graphical.least_squares import (
@@ -164,11 +166,14 @@ _compiled_scores = quick_jit(_scores)
 
 
 class CorrectedEstimate(NamedTuple):
-    """The slopes of unit columns, off by ``errors @ root`` for white errors, one a row."""
+    """The slopes of unit columns, off by ``errors @ root`` for independent errors.
+
+    There is one error for each row, and then, if effects are missed, one for each column.
+    """
 
     coef: Floats
     root: Floats
-    residuals: Floats  # the estimates of those errors, each as if its row had been left out
+    errors: Floats  # their sizes: a row's is its residual, as if it had been left out
     support: Index
     pilot_coef: Floats  # least squares on the support, and zero elsewhere
     noise_variance: float
@@ -220,14 +225,18 @@ class Corrector:
         white /= np.sqrt(self._weights)
         # A row that the pilot fits exactly (a level seen once) has no residual to learn from.
         held_out = np.where(slack > 1e-8, white / np.maximum(slack, 1e-8), np.sqrt(noise_variance))
-        root = self._power(scores, ratio, 0.5)
-        from_noise, total = (scores**2).sum(axis=0), (root**2).sum(axis=0)
+        root, errors = scores, held_out
+        if ratio:
+            root = np.vstack([scores, self._X.T @ (np.sqrt(ratio) * scores)])
+            np.fill_diagonal(root[len(y) :], 0)
+            errors = np.append(held_out, np.full(root.shape[1], np.sqrt(noise_variance)))
+        from_noise, total = (scores**2).sum(axis=0), np.einsum("ij,ij->j", root, root)
         share = 1 - float(np.median(from_noise[total > 0] / total[total > 0])) if ratio else 0.0
         satterthwaite = 1 / ((1 - share) ** 2 / freedom + share**2 / _MISSED_FREEDOM)
         return CorrectedEstimate(
             coef=pilot_coef + residual @ scores,
             root=root,
-            residuals=held_out,
+            errors=errors,
             support=support,
             pilot_coef=pilot_coef,
             noise_variance=noise_variance,
@@ -236,19 +245,14 @@ class Corrector:
             degrees_of_freedom=min(freedom, satterthwaite),
         )
 
-    def resample(self, fit: CorrectedEstimate, signs: Floats, *, choose_again: bool) -> Floats:
-        """Return the slopes of a wild bootstrap resample, in which each residual has a new sign.
-
-        The resample's truth is the pilot's fit. Its error about that is added to `fit.coef`.
-        """
-        errors = signs * fit.residuals
-        if not choose_again:
-            return fit.coef + errors @ fit.root
+    def refit(self, fit: CorrectedEstimate, errors: Floats) -> Floats:
+        """Add these errors to the pilot's fit, choose a new pilot, and return the slopes' error."""
+        noise, missed = np.split(errors, [len(self._X)])
+        truth = fit.pilot_coef + (np.sqrt(fit.missed_ratio) * missed if len(missed) else 0)
         level = np.sqrt(self._weights / self._n_rows)
-        errors -= level * (level @ errors)
-        y = self._X @ fit.pilot_coef + self._power(errors, fit.missed_ratio, 0.5)
+        y = self._X @ truth + noise - level * (level @ noise)
         scores, pilot_coef, residual = self._regress(y, self._choose_support(y))
-        return fit.coef + (pilot_coef + residual @ scores - fit.pilot_coef)
+        return (pilot_coef + residual @ scores - truth) * self._X.any(axis=0)
 
     def _power(self, values: Floats, ratio: float, exponent: float) -> Floats:
         """Multiply by a power of I + ratio X X'."""
@@ -271,7 +275,7 @@ class Corrector:
         X, y = (self._power(part, 1 / (_RIDGE * self._median), -0.5) for part in (self._X, y))
         # Each further column must lower the log residual sum of squares by this much.
         freedom = self._n_rows - 2 - np.arange(self._most_pilots)
-        critical = stats.t.isf(_FALSE_PILOTS / (2 * len(self._kept)), freedom)
+        critical = stdtrit(freedom, _FALSE_PILOTS / (2 * len(self._kept)))
         costs = np.log1p(critical**2 / freedom)
         return _eliminate(X, y, _select_forward(X, y, costs), costs)
 
@@ -285,15 +289,12 @@ class Corrector:
         rotated, values = np.vstack([rotated, outside]), np.append(self._values, 0)
         powers = np.append(np.ones(len(support)), self._n_rows - 1 - len(support))
 
-        def deviance(ratio: float) -> float:
-            variances = 1 + ratio * values
-            pivots = np.diag(np.linalg.qr(rotated / np.sqrt(variances)[:, None], mode="r"))
-            return np.log(variances).sum() + powers @ np.log(pivots**2)
-
-        ratios = np.geomspace(0.01 / self._values[-1], 10 / self._median, 50)
-        deviances = [deviance(ratio) for ratio in ratios]
+        ratios = np.append(0, np.geomspace(0.01 / self._values[-1], 10 / self._median, 50))
+        variances = 1 + np.outer(ratios, values)
+        pivots = [dgeqrf(rotated / root[:, None])[0].diagonal() ** 2 for root in np.sqrt(variances)]
+        deviances = np.log(variances).sum(axis=1) + np.log(pivots) @ powers
         # As by AIC. Where X X' is nearly spherical such effects look like noise, and count as it.
-        return float(ratios[np.argmin(deviances)]) if min(deviances) + 2 < deviance(0) else 0.0
+        return float(ratios[(deviances + 2 * (ratios > 0)).argmin()])
 
 
 def _select_forward(X: Floats, y: Floats, costs: Floats) -> list[int]:

@@ -34,7 +34,7 @@ Floats = NDArray[np.float64]
 
 _LEAST_RESIDUAL = 0.01
 # The share of a corrected slope's variance that effects outside the pilot may make up unremarked.
-_MOST_MISSED = 0.5
+_MOST_MISSED = 1 / 3
 
 
 class GraphicalFit(NamedTuple):
@@ -127,7 +127,7 @@ def fit_table(table: Table, settings: "GraphicalRegression") -> GraphicalFit:
     else:
         slopes = _plain_slopes(data, sequence, search, settings, seed)
 
-    coef, root = length * columns.slopes(slopes.coef), length * columns.slopes(slopes.root)
+    coef, root = columns.slopes(slopes.coef, length), columns.slopes(slopes.root, length)
     return GraphicalFit(
         columns=columns,
         sequence=sequence,
@@ -141,7 +141,7 @@ def fit_table(table: Table, settings: "GraphicalRegression") -> GraphicalFit:
         covariance=root.T @ root,
         covariance_method=slopes.covariance_method,
         degrees_of_freedom=slopes.degrees_of_freedom,
-        resamples=length * columns.slopes(slopes.resamples),
+        resamples=columns.slopes(slopes.resamples, length),
         precision=precision,
         support=slopes.support,
     )
@@ -211,7 +211,7 @@ def _corrected_slopes(
     if method == "bootstrap":
         root = _bootstrap_root(resamples)
     else:
-        root = result.root * (noise**0.5 if method == "formula" else result.residuals[:, None])
+        root = result.root * (noise**0.5 if method == "formula" else result.errors[:, None])
     freedom, scatter = result.degrees_of_freedom, noise * (1 + 1 / n_rows)
     return _UnitSlopes(
         result.coef, root, method, freedom, noise, scatter, resamples, result.support

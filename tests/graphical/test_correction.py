@@ -87,10 +87,15 @@ def test_missed_effects_are_fitted_by_restricted_likelihood(model, dense):
 
     _, noise, ratio = max(map(likelihood, np.geomspace(1e-4, 1, 100)))
     scores = dense_scores(dense, model.graph_, fit.pilot_support_)
-    expected = noise * scores.T @ (np.eye(ROWS) + ratio * X @ X.T) @ scores
+    leaks = X.T @ scores - np.eye(SIZE)  # the bias from a unit effect of each column
+    expected = noise * (scores.T @ scores + ratio * leaks.T @ leaks)
     assert ratio > 0.005
     assert fit.noise_variance_ == pytest.approx(noise, rel=0.06)
     np.testing.assert_allclose(np.diag(fit.coef_covariance_), np.diag(expected), rtol=0.06)
+    for kind, tolerance in ("fixed", 0.05), ("search", 0.2):
+        resampled = GraphicalRegression(n_bootstrap=60, bootstrap=kind).fit(X, response)
+        variances = np.diag(resampled.coef_covariance_) / np.diag(expected)
+        assert np.sqrt(variances).mean() == pytest.approx(1, abs=tolerance)
 
 
 def test_the_compiled_function_is_the_fit_counts_weights_and_differentiates(x64, model):
