@@ -1,7 +1,8 @@
-"""Refit listed subsets from the rows, by QR: the accurate scores of the few that are reported.
+"""Refit listed subsets from the rows: the accurate scores of the few that are reported.
 
-The search squares the condition number by working on Gram matrices. Nothing here does, and nothing
-is compiled, so any subset of any size can be scored at once.
+The search squares the condition number by working on Gram matrices. Here that is left to subsets
+which are well conditioned, and the others get a QR. Nothing is compiled, so any subset of any size
+can be scored at once.
 """
 
 import itertools
@@ -13,14 +14,16 @@ from jaxtyping import Bool, Float, Int
 
 from bayesreg.core import one_blas_thread, parallel_imap
 from bayesreg.subset.scoring.criteria import EXACT_FIT
+from bayesreg.subset.scoring.normal_equations import fit_together
 from bayesreg.subset.scoring.prior_scale import best_variance
 from bayesreg.subset.scoring.problem import RANK_TOLERANCE, SubsetData, null_constant
 
 __all__ = ["SCORES", "Factors", "Refit", "factorize", "refit", "score_subsets", "spectrum"]
 
 SCORES = ("rss", "free_energy", "cv_error", "bic")
-_BATCH_CELLS = 2**17
-_WORTH_THREADS = 200  # subsets
+_BATCH_CELLS, _SHARED_CELLS = 2**17, 2**19  # of the subsets' rows, and of their cross-products
+_WORTH_THREADS = 2**23  # cells of the subsets' rows
+_WORTH_SHARING, _MOST_FOLDS = 8, 20  # subsets, and folds beyond which a QR is the quicker
 _NUDGE = 2.0**-44  # keeps a fold's system from being exactly singular
 _DOUBTFUL = 1e4  # a system that magnifies this much is not relied on
 
@@ -78,36 +81,58 @@ def factorize(
     vectors = np.zeros((rows.shape[1], max(len(rows) + 1, widest + 2)))
     vectors[:, : len(rows)] = rows.T
     blocks = _fold_blocks(folds, rows[:, 0])
-    # Subsets of a few columns are factored in those columns' span, and not along all the rows.
-    shared = len(subsets) > 2 and 2 * len(vectors) < len(rows)
-    span, within = np.linalg.qr(vectors.T) if shared else (None, vectors.T)
 
-    def factor(batch: tuple[np.ndarray, np.ndarray]) -> Factors:
-        positions, own = batch
-        index = np.zeros((len(own), lead + own.shape[1] + 1), int)
-        index[:, lead:-1], index[:, -1] = np.searchsorted(used, own) + 1, -1
-        parts: Any = np.linalg.qr(within.T[index].mT, "reduced" if blocks else "r")
-        basis, triangle = parts if blocks else (None, parts)
-        inner = triangle[:, lead:-1, lead:-1]
-        pivots = np.diagonal(inner, axis1=1, axis2=2) ** 2
-        full_rank = (pivots > RANK_TOLERANCE * (inner**2).sum(axis=1)).all(axis=1)
-        cv_error = np.full(len(own), np.inf)
-        if basis is not None:
-            basis[..., -1] *= triangle[:, -1:, -1]
-            basis = basis if span is None else span @ basis
-            basis[:, len(rows) :] = basis[~full_rank] = 0
-            cv_error[full_rank] = _cv_error(basis, vectors, index, blocks, lead)[full_rank]
-        projection, remainder = triangle[:, lead:-1, -1], triangle[:, -1, -1] ** 2
+    def factors(
+        positions: np.ndarray, own: np.ndarray, triangle: np.ndarray, cv_error: np.ndarray
+    ) -> Factors:
+        inner, projection = triangle[:, lead:-1, lead:-1], triangle[:, lead:-1, -1]
+        remainder, full_rank = triangle[:, -1, -1] ** 2, _full_rank(inner)
         return Factors(positions, own, inner, projection, remainder, full_rank, cv_error)
+
+    def factor(batch: tuple[np.ndarray, np.ndarray]) -> list[Factors]:
+        (positions, own), found = batch, []
+        index = np.zeros((len(own), lead + own.shape[1] + 1), int)
+        index[:, lead:-1], index[:, -1] = np.searchsorted(used, own) + 1, len(vectors) - 1
+        shared, left = np.unique(index), np.arange(len(own))
+        alike = len(shared) ** 2 <= 4 * index.size * index.shape[1]
+        if alike and len(own) >= _WORTH_SHARING and len(folds) <= _MOST_FOLDS:
+            *fits, fine = fit_together(vectors[shared], np.searchsorted(shared, index), blocks)
+            left = np.flatnonzero(~fine)
+            if fine.any():
+                found.append(factors(*(array[fine] for array in (positions, own, *fits))))
+        step = max(1, _BATCH_CELLS // (vectors.shape[1] * index.shape[1]))
+        for some in (left[start : start + step] for start in range(0, len(left), step)):
+            fit = _fit_apart(vectors[index[some]].mT, len(rows), blocks, lead)
+            found.append(factors(positions[some], own[some], *fit))
+        return found
 
     batches: list[tuple[np.ndarray, np.ndarray]] = []
     for positions, columns in groups:
-        step = max(1, _BATCH_CELLS // (vectors.shape[1] * (columns.shape[1] + 2)))
+        cells = max((len(folds) + 1) * (columns.shape[1] + 2) ** 2, vectors.shape[1])
+        step = max(1, _SHARED_CELLS // cells)
         cuts = range(step, len(positions), step)
         batches += zip(np.split(positions, cuts), np.split(columns, cuts), strict=True)
-    if n_jobs == 1 or len(subsets) < _WORTH_THREADS:
-        return map(factor, batches)
-    return parallel_imap(factor, batches, n_jobs=n_jobs, local=True)
+    if n_jobs == 1 or len(rows) * sum(own.size for _, own in groups) < _WORTH_THREADS:
+        return itertools.chain.from_iterable(map(factor, batches))
+    return itertools.chain.from_iterable(parallel_imap(factor, batches, n_jobs=n_jobs, local=True))
+
+
+def _full_rank(triangle: np.ndarray) -> np.ndarray:
+    pivots = np.diagonal(triangle, axis1=1, axis2=2) ** 2
+    return (pivots > RANK_TOLERANCE * (triangle**2).sum(axis=1)).all(axis=1)
+
+
+def _fit_apart(
+    stack: np.ndarray, n_rows: int, blocks: list[tuple[np.ndarray, np.ndarray]], lead: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return each subset's triangular factor and CV error, from a QR of its own."""
+    if not blocks:
+        return np.asarray(np.linalg.qr(stack, "r")), np.full(len(stack), np.inf)
+    basis, triangle = np.linalg.qr(stack)
+    full_rank = _full_rank(triangle[:, lead:-1, lead:-1])
+    basis[..., -1] *= triangle[:, -1:, -1]
+    basis[:, n_rows:] = basis[~full_rank] = 0
+    return triangle, np.where(full_rank, _cv_error(basis, stack, blocks, lead), np.inf)
 
 
 def _by_width(data: SubsetData, subsets: Sequence[Any]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -136,11 +161,7 @@ def _fold_blocks(folds: np.ndarray, root: np.ndarray) -> list[tuple[np.ndarray, 
 
 
 def _cv_error(
-    basis: np.ndarray,
-    vectors: np.ndarray,
-    index: np.ndarray,
-    blocks: list[tuple[np.ndarray, np.ndarray]],
-    lead: int,
+    basis: np.ndarray, stack: np.ndarray, blocks: list[tuple[np.ndarray, np.ndarray]], lead: int
 ) -> np.ndarray:
     """Held-out residuals are ``(I - QQ')^-1 e``, in the held-out rows of the full fit.
 
@@ -159,8 +180,8 @@ def _cv_error(
         residual = solved[..., :1] if by_rows else residual + q @ solved[..., :1]
         squares = (residual**2).sum(axis=(2, 3))
         for subset, fold in np.argwhere((np.abs(solved[..., 1]) > _DOUBTFUL).any(axis=2)):
-            mask = np.isin(np.arange(vectors.shape[1]), held_out[fold])
-            squares[subset, fold] = _held_out_squares(vectors[index[subset]].T, mask, lead)
+            mask = np.isin(np.arange(stack.shape[1]), held_out[fold])
+            squares[subset, fold] = _held_out_squares(stack[subset], mask, lead)
         error += squares @ weights
     return error
 
