@@ -3,6 +3,7 @@
 import itertools
 import warnings
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -29,6 +30,7 @@ from bayesreg.subset.gibbs.tableau import (
     leave_out,
     make_candidates,
     make_tableau,
+    rough_energies,
 )
 from bayesreg.subset.scoring.problem import make_data, null_constant
 from bayesreg.subset.scoring.refit import score_subsets
@@ -82,6 +84,47 @@ def test_the_tableau_scores_neighbours_as_refits_do(prior):
         found = np.append(alone, more[candidates.numbers(others)]) + null_constant(data)
         np.testing.assert_allclose(found, expected, rtol=1e-10)
         assert np.isfinite(more).sum() == np.isfinite(expected[1:]).sum()
+
+
+def test_single_precision_tells_near_copies_apart_under_a_strong_signal():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(30, 1)) + 1e-7 * rng.normal(size=(30, 6))
+    X[:, 5] += rng.normal(size=30)
+    data = make_data(X, X[:, 0] + rng.normal(size=30), counts=np.full(30, 1e6))
+    candidates = make_candidates(data)
+    with jax.enable_x64(True):
+        left = make_tableau(candidates, [], data.prior_scale).left
+        excess = jax.jit(rough_energies)(candidates, left, data.prior_scale)[2]
+    expected = score_subsets(data, [[], *([j] for j in range(6))])["free_energy"]
+    assert expected[0] - expected[1] > 1e6 and 0.1 < np.ptp(expected[1:6]) < 10
+    np.testing.assert_allclose(excess[:6], expected[1:] - expected[1:].min(), 1e-5, 1e-5)
+
+
+def test_chains_jump_between_subsets_that_no_step_connects():
+    normal = np.random.default_rng(0).normal(size=(40, 12))
+    basis = np.linalg.qr(normal - normal.mean(axis=0))[0]
+    X, y, miss = basis[:, :10], basis[:, 10], basis[:, 11]
+    X[:, 1], X[:, 3] = X[:, 0] + y + 0.1 * miss, X[:, 2] + y + 0.11 * miss
+    sampled, exact = (
+        SubsetRegression(2, search=search, n_best=1, sampler=Gibbs(n_chains=8)).fit(X, y)
+        for search in ("gibbs", "exhaustive")
+    )
+    assert exact.inclusion_probability_[:4].min() > 0.1
+    np.testing.assert_allclose(
+        sampled.inclusion_probability_, exact.inclusion_probability_, atol=0.01
+    )
+
+
+@pytest.mark.parametrize("fit_intercept", [True, False])
+def test_subsets_score_together_as_they_do_alone(fit_intercept):
+    X, y, noise = narrow()
+    X = X.assign(x2=np.eye(40)[0], x6=X.x5 + 1e-4 * X.x6).to_numpy()  # a rare level, a near copy
+    folds = np.array([np.arange(40) % 3 == 0, np.arange(40) < 20, np.arange(40) > 36])
+    data = make_data(X, y.to_numpy(), noise, folds=folds, fit_intercept=fit_intercept)
+    subsets = list(itertools.combinations(range(10), 3))
+    together = pd.DataFrame(score_subsets(data, subsets))
+    alone = pd.concat([pd.DataFrame(score_subsets(data, [subset])) for subset in subsets])
+    np.testing.assert_allclose(together, alone, rtol=1e-11)
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import logsumexp, softmax
 
-from bayesreg.core import Progress, check_number, one_blas_thread, parallel_map, require_memory
+from bayesreg.core import (
+    Progress,
+    check_number,
+    inline_device,
+    one_blas_thread,
+    parallel_map,
+    require_memory,
+)
 from bayesreg.subset.checkpoint import recall, remember
 from bayesreg.subset.gibbs.chain import (
     FIRST_BATCH,
@@ -20,6 +27,7 @@ from bayesreg.subset.gibbs.chain import (
     Posterior,
     extend,
     join,
+    landmarks_of,
     log_posterior,
     warm_up,
 )
@@ -92,6 +100,7 @@ def search(job: Job, sizes: Sequence[int]) -> Findings:
         high = 100 * max(low, candidates.squares[-2] / squares.min(initial=np.inf))
         scales = np.exp(0.5 * np.arange(np.log(low), np.log(high), 0.3))
     forced = candidates.numbers(data.forced).tolist()
+    inline_device()  # before the threads, which would each make one and compile for it
     found = Findings({}, {})
     if not set(make_tableau(candidates, forced, scales[0]).owner) >= set(forced):
         return Findings({size: empty_result(size, len(data.columns)) for size in sizes}, {})
@@ -123,7 +132,7 @@ def _sample(job: Job, posterior: Posterior, tolerance: float) -> list[GibbsChain
     chains: Any = recall(job.path, job.fingerprint, name, None)
     if chains is None:
         with Progress(n_chains, "Warming up", job.progress) as bar:
-            starts = zip((np.linspace(0, 1, n_chains) ** 2).tolist(), seeds(1), strict=True)
+            starts = zip((np.linspace(0, 1, n_chains)[::-1] ** 2).tolist(), seeds(1), strict=True)
             chains = in_parallel(partial(warm_up, posterior), starts, progress=bar)
         peaks = np.array([log_posterior(posterior, chain).max() for chain in chains])
         chains = [
@@ -148,7 +157,9 @@ def _sample(job: Job, posterior: Posterior, tolerance: float) -> list[GibbsChain
             starts = zip(
                 [chain.subsets[-1] for chain in chains], seeds(warm * n_sweeps), strict=True
             )
-            added = in_parallel(partial(extend, posterior, (more, length), vacancy, bar), starts)
+            landmarks = landmarks_of(posterior, join(chains, padding))
+            go_on = partial(extend, posterior, (more, length), vacancy, landmarks, bar)
+            added = in_parallel(go_on, starts)
             chains = [
                 join([old, new], padding) if warm else new
                 for old, new in zip(chains, added, strict=True)

@@ -15,6 +15,7 @@ from scipy.special import logsumexp, softmax
 
 from bayesreg.core import Progress, cancellation, inline_device
 from bayesreg.subset.gibbs import kernel
+from bayesreg.subset.gibbs.landmarks import Landmarks, make_jumps, most_probable
 from bayesreg.subset.gibbs.tableau import Candidates, make_tableau
 from bayesreg.subset.scoring.prior_scale import best_variance, spectral_energy
 from bayesreg.subset.search import distinct
@@ -26,6 +27,7 @@ __all__ = [
     "extend",
     "fitted_energies",
     "join",
+    "landmarks_of",
     "log_posterior",
     "warm_up",
 ]
@@ -59,12 +61,16 @@ class GibbsChain(NamedTuple):
     n_steps: int
 
 
+def _stack(parts: list[np.ndarray], padding: int) -> np.ndarray:
+    subsets = np.full((sum(map(len, parts)), max(p.shape[1] for p in parts)), padding, np.int32)
+    for end, part in zip(np.cumsum(list(map(len, parts))), parts, strict=True):
+        subsets[end - len(part) : end, : part.shape[1]] = part
+    return subsets
+
+
 def join(parts: list[GibbsChain], padding: int) -> GibbsChain:
     """Return consecutive stretches as one."""
-    width = max(part.subsets.shape[1] for part in parts)
-    subsets = np.full((sum(len(part.subsets) for part in parts), width), padding, np.int32)
-    for end, part in zip(np.cumsum([len(part.subsets) for part in parts]), parts, strict=True):
-        subsets[end - len(part.subsets) : end, : part.subsets.shape[1]] = part.subsets
+    subsets = _stack([part.subsets for part in parts], padding)
     _, *arrays, n_steps = zip(*parts, strict=True)
     energies, log_weights, inclusion = map(np.concatenate, arrays)
     return GibbsChain(subsets, energies, log_weights, inclusion, sum(n_steps))
@@ -88,6 +94,22 @@ def fitted_energies(posterior: Posterior, subsets: np.ndarray, *, best: bool = T
     return 0.5 * (candidates.squares[-2] + spectral_energy(values, squares, grid.T).T)
 
 
+def landmarks_of(
+    posterior: Posterior, chain: GibbsChain, known: Landmarks | None = None
+) -> Landmarks:
+    """Return the most probable of a chain's subsets, and of those that were known before."""
+    padding = posterior.candidates.padding
+    found = Landmarks(chain.subsets, log_posterior(posterior, chain)[:, None])
+    if len(posterior.scales) > 1:
+        subsets = most_probable(found, padding).subsets
+        log_prior = posterior.log_prior[(subsets != padding).sum(axis=1), None]
+        found = Landmarks(subsets, log_prior - fitted_energies(posterior, subsets, best=False))
+    if known is not None:
+        subsets = _stack([known.subsets, found.subsets], padding)
+        found = Landmarks(subsets, np.vstack([known.log_mass, found.log_mass]))
+    return most_probable(found, padding)
+
+
 def _first_rows(posterior: Posterior) -> int:
     """Return the tableau's rows. Outgrowing them costs a compilation, and idle ones memory."""
     most = (len(posterior.log_prior) + len(posterior.forced)) * len(posterior.candidates.blocks)
@@ -97,62 +119,86 @@ def _first_rows(posterior: Posterior) -> int:
 class _Walker:
     """Runs the kernel from the host, and gives its tableau more rows when it needs them."""
 
-    def __init__(self, posterior: Posterior, subset: np.ndarray, rng: np.random.Generator) -> None:
-        self.posterior, self.subset, self.rng = posterior, subset, rng
+    def __init__(
+        self, posterior: Posterior, subset: np.ndarray, seed: list[int], known: Landmarks | None
+    ) -> None:
+        self.posterior, self.subset, self.rng = posterior, subset, np.random.default_rng(seed)
         vectors = jax.device_put(posterior.candidates.vectors, inline_device())
         self.on_device = replace(posterior.candidates, vectors=vectors)
         self.n_rows, self.age = _first_rows(posterior), _FRESH
+        self.landmarks = known or Landmarks(np.zeros((0, 0), int), np.zeros((0, 1)))
 
     def _refresh(self) -> None:
         candidates, forced, _, _, scales = self.posterior
-        self.scale = scales[0]
+        self.scale = 0  # its place in the grid
         if len(scales) > 1:
             along_grid = fitted_energies(self.posterior, self.subset[None], best=False)[0]
-            self.scale = self.rng.choice(scales, p=softmax(-along_grid))
+            self.scale = self.rng.choice(len(scales), p=softmax(-along_grid))
         members = [*forced, *self.subset[self.subset != candidates.padding]]
         while self.n_rows <= np.sum(candidates.columns[members] != candidates.padding):
             self.n_rows *= 2
-        tableau = make_tableau(candidates, members, self.scale, self.n_rows)
+        tableau = make_tableau(candidates, members, scales[self.scale], self.n_rows)
         self.n_forced = np.isin(tableau.owner, forced).sum()
         self.tableau, self.age = tableau, 0
 
-    def sweep(self, n_sweeps: int, vacancy: float, smallest: int = 0) -> GibbsChain:
-        """Make up to `_SEGMENT` sweeps, as one batch."""
+    def sweep(self, n_empty: np.ndarray, vacancy: float, smallest: int = 0) -> GibbsChain:
+        """Make up to `_SEGMENT` sweeps with so many empty slots, each as a batch of its own."""
         if (stop := cancellation.get()) is not None and stop.is_set():
             raise KeyboardInterrupt
         posterior, padding = self.posterior, self.posterior.candidates.padding
+        while self.n_rows <= self.landmarks.subsets.shape[1]:
+            self.n_rows, self.age = 2 * self.n_rows, _FRESH
         if self.age >= _FRESH or len(posterior.scales) > 1:
             self._refresh()
         sizes = np.arange(self.n_rows + 2)
         log_prior = np.append(posterior.log_prior, -np.inf).take(sizes, mode="clip")
         log_prior -= _TOO_SMALL * np.maximum(max(smallest, posterior.smallest) - sizes, 0)
-        target = kernel.SweepTarget(log_prior, self.scale, np.float64(vacancy), self.n_forced)
-        uniforms = np.empty((_SEGMENT, 2, self.n_rows + kernel.MOST_EMPTY))
+        scale = posterior.scales[self.scale]
+        target = kernel.SweepTarget(log_prior, scale, np.float64(vacancy), self.n_forced)
+        jumps = make_jumps(self.landmarks, self.scale, self.n_rows, padding)
+        uniforms, n_sweeps = np.empty((_SEGMENT, 3, self.n_rows + kernel.MOST_EMPTY)), len(n_empty)
         self.rng.random(out=uniforms[:n_sweeps])
-        n_empty = self.rng.poisson(vacancy, _SEGMENT)
         tableau, record = kernel.run(
-            self.on_device, target, self.tableau, n_empty, uniforms, n_sweeps
+            self.on_device,
+            target,
+            jumps,
+            self.tableau,
+            np.resize(n_empty, _SEGMENT),
+            uniforms,
+            n_sweeps,
         )
         inclusion, owners, energies, n_steps, full = map(np.asarray, record)
         if full:
             self.n_rows, self.age = 2 * self.n_rows, _FRESH
-            return self.sweep(n_sweeps, vacancy, smallest)
+            return self.sweep(n_empty, vacancy, smallest)
         subsets = np.sort(np.where(owners == padding, 2**30, owners)[:n_sweeps], axis=1)
         subsets = np.where(subsets == 2**30, padding, subsets)[:, (subsets < 2**30).any(axis=0)]
         energies, log_weights = energies[:n_sweeps], np.zeros(n_sweeps)
-        means = (inclusion[None] / n_sweeps).astype(np.float32)
         self.tableau = jax.tree.map(np.asarray, tableau)
         self.subset, self.age = subsets[-1], self.age + n_sweeps
-        return GibbsChain(subsets, energies, log_weights, means, int(n_steps))
+        return GibbsChain(subsets, energies, log_weights, inclusion[:n_sweeps], int(n_steps))
 
-    def batch(self, n_sweeps: int, vacancy: float) -> GibbsChain:
-        """Make any power of two of sweeps, as one batch."""
-        candidates = self.posterior.candidates
-        length = FIRST_BATCH if len(self.posterior.scales) > 1 else _SEGMENT
-        length = min(n_sweeps, 4 if candidates.vectors.size > _LARGE else length)
-        parts = [self.sweep(length, vacancy) for _ in range(n_sweeps // length)]
-        whole = join(parts, candidates.padding) if len(parts) > 1 else parts[0]
-        return whole._replace(inclusion=whole.inclusion.mean(axis=0, keepdims=True))
+    def advance(
+        self, n_batches: int, length: int, vacancy: float, bar: Progress | None = None
+    ) -> GibbsChain:
+        """Make batches of a power of two of sweeps each."""
+        candidates, n_sweeps = self.posterior.candidates, n_batches * length
+        segment = FIRST_BATCH if len(self.posterior.scales) > 1 else _SEGMENT
+        segment = 4 if candidates.vectors.size > _LARGE else segment
+        means = np.zeros((n_batches, 2, len(candidates.columns)), np.float32)
+        parts: list[GibbsChain] = []
+        for done in range(0, n_sweeps, segment):
+            if done and done % _SEGMENT == 0:
+                drawn = join(parts[-_SEGMENT // segment :], candidates.padding)
+                self.landmarks = landmarks_of(self.posterior, drawn, self.landmarks)
+            part = self.sweep(self.rng.poisson(vacancy, min(segment, n_sweeps - done)), vacancy)
+            sums = part.inclusion.reshape(-1, min(segment, length), *means.shape[1:]).sum(axis=1)
+            means[done // length :][: len(sums)] += sums / length
+            parts.append(part._replace(inclusion=means[:0]))
+            if bar is not None:
+                bar.update(len(part.energies))
+        means[..., candidates.padding] = 0
+        return join(parts, candidates.padding)._replace(inclusion=means)
 
 
 def _weighted(posterior: Posterior, chain: GibbsChain) -> GibbsChain:
@@ -177,15 +223,15 @@ def log_posterior(posterior: Posterior, chain: GibbsChain) -> np.ndarray:
 def warm_up(posterior: Posterior, start: tuple[float, list[int]]) -> GibbsChain:
     """Grow a subset to a share of the largest first size, and sweep while better ones turn up."""
     (share, seed), vacancy = start, 16.0
-    walker = _Walker(posterior, np.zeros(0, int), np.random.default_rng(seed))
+    walker = _Walker(posterior, np.zeros(0, int), seed, None)
     largest = min((len(posterior.log_prior) - 1) // 2, walker.n_rows - 16)
     size = max(int(share * largest), posterior.smallest)
     for _ in range(size):
         if len(walker.subset) < size:
-            walker.sweep(1, min(size, vacancy), size)
+            walker.sweep(np.array([size - len(walker.subset)]), vacancy, size)
     best = -np.inf
     for _ in range(_MOST_WARM_UPS):
-        chain = walker.batch(FIRST_BATCH, min(3 + len(walker.subset) / 8, vacancy))
+        chain = walker.advance(1, FIRST_BATCH, min(3 + len(walker.subset) / 8, vacancy))
         chain = _weighted(posterior, chain)
         best, before = max(best, log_posterior(posterior, chain).max()), best
         if not best > before + 2:
@@ -197,12 +243,10 @@ def extend(
     posterior: Posterior,
     batches: tuple[int, int],
     vacancy: float,
+    landmarks: Landmarks,
     bar: Progress,
     start: tuple[np.ndarray, list[int]],
 ) -> GibbsChain:
     """Go on from a subset for a number of batches, of a number of sweeps each."""
-    walker, parts = _Walker(posterior, start[0], np.random.default_rng(start[1])), []
-    for _ in range(batches[0]):
-        parts.append(walker.batch(batches[1], vacancy))
-        bar.update(batches[1])
-    return _weighted(posterior, join(parts, posterior.candidates.padding))
+    walker = _Walker(posterior, *start, landmarks)
+    return _weighted(posterior, walker.advance(*batches, vacancy, bar))

@@ -9,7 +9,6 @@ from bayesreg.subset.gibbs.chain import Posterior, fitted_energies
 from bayesreg.subset.gibbs.tableau import energies_with_one_more, leave_out, make_tableau
 from bayesreg.subset.scoring.problem import SubsetData
 from bayesreg.subset.scoring.refit import score_subsets
-from bayesreg.subset.search import distinct
 
 __all__ = ["Descent"]
 
@@ -26,6 +25,7 @@ class Descent:
         self.best = {size: np.zeros((0, size), int) for size in wanted}
         self.scores = {size: np.zeros((0, 2)) for size in wanted}
         self.n_evaluated = dict.fromkeys(wanted, 0)
+        self._offered: set[bytes] = set()
         self._explored: set[bytes] = set()
         vectors = posterior.candidates.vectors
         self._gram_row = lru_cache(max(wanted) + 16)(lambda column: vectors @ vectors[column])
@@ -39,22 +39,22 @@ class Descent:
     def offer(self, subsets: np.ndarray, energies: np.ndarray) -> None:
         """Keep those of some subsets of one size that are among the best."""
         size = subsets.shape[1]
-        if size not in self.wanted:
+        if size not in self.wanted or not len(subsets):
             return
-        known = len(self.best[size])
-        subsets = np.vstack([self.best[size], np.sort(subsets, axis=1)])
-        first = distinct(subsets)[0]
-        if not len(new := first[first >= known]):
+        subsets = np.sort(subsets, axis=1).astype(int, copy=False)
+        places = dict(zip(map(np.ndarray.tobytes, subsets), range(len(subsets)), strict=True))
+        if not (new := [place for key, place in places.items() if key not in self._offered]):
             return
-        energies = energies[new - known]
+        self._offered.update(places)
+        subsets, energies = subsets[new], energies[new]
         if len(self.posterior.scales) > 1:
-            energies = fitted_energies(self.posterior, subsets[new])[:, -1]
+            energies = fitted_energies(self.posterior, subsets)[:, -1]
         ranked = energies
         if self.data.criterion != "free_energy":
-            refitted = score_subsets(self.data, list(self.variables(subsets[new])))
+            refitted = score_subsets(self.data, list(self.variables(subsets)))
             ranked = refitted["cv_error" if self.data.criterion == "cv" else "bic"]
-        subsets = np.vstack([subsets[:known], subsets[new]])
-        scores = np.vstack([self.scores[size], np.column_stack([ranked, energies])])
+        subsets = np.concatenate([self.best[size], subsets])
+        scores = np.concatenate([self.scores[size], np.array([ranked, energies]).T])
         order = np.argsort(scores[:, 0], kind="stable")[: self.wanted[size]]
         order = order[np.isfinite(scores[order, 0])]
         self.best[size], self.scores[size] = subsets[order], scores[order]
@@ -87,21 +87,20 @@ class Descent:
         tableau = make_tableau(candidates, [*forced, *subset], scale, 0, gram_rows)
         if not set(tableau.owner) >= {*forced, *subset}:
             return
-        _, more = energies_with_one_more(candidates, tableau.left, scale)
-        self._offer_one_more(subset[None], more[None])
-        if not len(subset):
-            return
         others = ~np.eye(len(subset), dtype=bool)
-        shorter = np.broadcast_to(subset, others.shape)[others].reshape(len(subset), -1)
-        places = (tableau.owner == subset[:, None]).argmax(axis=1)
+        shorter = subset[others.nonzero()[1]].reshape(len(subset), max(len(subset) - 1, 0))
+        # The last row is unused, and to leave it out changes nothing.
+        places = np.append((tableau.owner == subset[:, None]).argmax(axis=1), -1)
         less, swapped = energies_with_one_more(
             candidates, leave_out(candidates, tableau, places), scale
         )
         for k in np.flatnonzero(subset > candidates.padding):  # these have several rows
             left = make_tableau(candidates, [*forced, *shorter[k]], scale, 0, gram_rows).left
             less[k], swapped[k] = energies_with_one_more(candidates, left, scale)
-        self.offer(shorter, less)
-        self._offer_one_more(shorter, swapped)
+        self._offer_one_more(subset[None], swapped[-1:])
+        if len(subset):
+            self.offer(shorter, less[:-1])
+            self._offer_one_more(shorter, swapped[:-1])
 
     def _offer_one_more(self, subsets: np.ndarray, energies: np.ndarray) -> None:
         """Offer the best unions of a subset and a candidate; more if the order is only rough."""
@@ -111,7 +110,9 @@ class Descent:
         self.n_evaluated[size] += int(np.isfinite(flat).sum())
         exact = self.data.criterion == "free_energy" and len(self.posterior.scales) == 1
         count = self.wanted[size] + len(subsets) + (0 if exact else 100)
-        best = np.argpartition(flat, min(count, len(flat) - 1))[:count]
-        best = best[np.isfinite(flat[best])]
+        full = exact and len(self.scores[size]) == self.wanted[size]
+        best = np.flatnonzero(flat < (self.scores[size][-1, 1] if full else np.inf))
+        if len(best) > count:
+            best = best[np.argpartition(flat[best], count)[:count]]
         row, candidate = np.divmod(best, energies.shape[1])
         self.offer(np.column_stack([subsets[row], candidate]), flat[best])

@@ -8,6 +8,8 @@ candidate j with weight ``p(rest + j)``. The sweep draws each slot in turn from 
 One step can thus add, drop or swap a variable, and a near copy takes its twin's place at once.
 Summed over a sweep, the slots' probabilities of holding j estimate its inclusion probability.
 
+Before a sweep, a subset that is one of the `landmarks` jumps to another, a variable at a time.
+
 A step that changes nothing costs p operations. A variable that enters costs its row of the Gram
 matrix, and the tableau's update. The kernel is a pure function of the random numbers it is given.
 """
@@ -21,21 +23,22 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from bayesreg.core import quick_jit
+from bayesreg.subset.gibbs.landmarks import Jumps, signature
 from bayesreg.subset.gibbs.tableau import (
     BLOCK,
     Candidates,
     Tableau,
     energies_with_one_less,
-    energies_with_one_more,
     leave_out,
     ridge_and_floor,
+    rough_energies,
+    stored,
     take_off,
 )
 
 __all__ = ["MOST_EMPTY", "SweepRecord", "SweepTarget", "run"]
 
 MOST_EMPTY = 64  # slots in a sweep
-_UNDERFLOW = -80.0  # exp is slow below this
 
 
 class SweepTarget(NamedTuple):
@@ -48,26 +51,20 @@ class SweepTarget(NamedTuple):
 
 
 class SweepRecord(NamedTuple):
-    """Sums over some sweeps, and the subset at the end of each."""
+    """Each sweep's estimates, and the subset at its end."""
 
-    inclusion: Float[Array, "2 candidates"]  # by the slots, and by single flips
+    inclusion: Float[Array, "sweeps 2 candidates"]  # by the slots, and by single flips
     owners: Int[Array, "sweeps rows"]
     energies: Float[Array, " sweeps"]
     n_steps: Int[Array, ""]
     full: Bool[Array, ""]  # the tableau ran out of rows, so the sweeps are void
 
 
-def _stored(*arrays: Array) -> tuple[Array, ...]:
-    """Return the arrays, computed once. Only a branch keeps XLA from repeating their arithmetic."""
-    never = arrays[0][0] < arrays[0][0]
-    return jax.lax.cond(never, partial(jax.tree.map, jnp.zeros_like), lambda same: same, arrays)
-
-
 def _update(
     candidates: Candidates, tableau: Tableau, along: Array, row: Array, weight: Array
 ) -> Tableau:
     """Make the rank-one change by which a column enters (``weight`` > 0) or leaves."""
-    along, row = _stored(along, row)  # to read them from the tableau later would have it copied
+    along, row = stored(along, row)  # to read them from the tableau later would have it copied
 
     def update_block(k: Array, coef: Array) -> Array:
         part = jax.lax.dynamic_slice_in_dim(coef, k * BLOCK, BLOCK)
@@ -147,39 +144,72 @@ class _Walk(NamedTuple):
 
 
 def _step(
-    candidates: Candidates, target: SweepTarget, walk: _Walk, held: Array, uniform: Array
+    candidates: Candidates,
+    target: SweepTarget,
+    walk: _Walk,
+    held: Array,
+    given: Array,
+    uniform: Array,
 ) -> _Walk:
-    """Draw anew the slot that holds ``held``. The padding's place stands for an empty slot."""
+    """Draw anew the slot that holds ``held``. The padding's place stands for an empty slot.
+
+    As part of a jump, the slot gets ``given`` instead. That is -1 otherwise.
+    """
     tableau, padding = walk.tableau, candidates.padding
     size = walk.size - (held != padding)
     if candidates.blocks.size:  # several columns cannot be left out without an update
         tableau = _drop(candidates, tableau, jnp.where(held > padding, held, padding))
         held = jnp.minimum(held, padding)
     left = leave_out(candidates, tableau, jnp.argmax(tableau.owner == held))
-    alone, more = energies_with_one_more(candidates, left, target.scale)
+    alone, base, excess = rough_energies(candidates, left, target.scale)
+    least = excess.min()
+    best = target.log_prior[size + 1] - base - least
     empty = jnp.log(target.vacancy) + target.log_prior[size] - alone
-    log_weights = (target.log_prior[size + 1] - more).at[padding].set(empty)
-    log_weights -= log_weights.max()
-    weights = jnp.exp(jnp.maximum(log_weights, _UNDERFLOW).astype(jnp.float32))
-    weights = jnp.where(log_weights > _UNDERFLOW, weights, 0)
+    top = jnp.maximum(best, empty)
+    shift = jnp.where(best > -jnp.inf, best - top + least, -jnp.inf)
+    # The empty slot's weight is joined on, since XLA does not vectorise a loop that works in place.
+    (shifts,) = stored(jnp.stack([shift, empty - top]).astype(excess.dtype))
+    single, several = (
+        jnp.exp(shifts[0] - own) for own in (excess[:padding], excess[padding + 1 :])
+    )
+    weights = jnp.concatenate([single, jnp.exp(shifts[1:]), several])
     total = weights.sum()
     beyond = uniform * total - weights[held]
 
     def move(state: tuple[Tableau, Array, Array]) -> tuple[Tableau, Array, Array]:
         chosen = _draw(weights.at[held].set(0), beyond / (total - weights[held]))
+        chosen = jnp.where(given < 0, chosen, given)
         tableau = _add(candidates, _drop(candidates, state[0], held), chosen, target.scale)
         return tableau, chosen, jnp.bool_(False)
 
     # A loop that runs at most once updates the tableau in place, where a branch would copy it.
     tableau, chosen, _ = jax.lax.while_loop(
-        lambda state: state[2], move, (tableau, held, beyond > 0)
+        lambda state: state[2], move, (tableau, held, (beyond > 0) | (given >= 0))
     )
     return _Walk(
         tableau=tableau,
         size=size + (chosen != padding),
-        inclusion=walk.inclusion + weights * (1 / total),
+        inclusion=walk.inclusion + jnp.where(given < 0, weights * (1 / total), 0),
         full=walk.full | (tableau.left.n_columns >= len(tableau.owner)),
     )
+
+
+def _jump(jumps: Jumps, held: Array, padding: int, uniform: Array) -> tuple[Array, Array, Array]:
+    """Return the subset after a jump, and the variables that leave and enter; padded.
+
+    It stays as it is unless it is a landmark, and ``uniform`` is not negative.
+    """
+    known = (jumps.signatures == signature(held, padding)).any() & (uniform >= 0)
+    goal = jnp.where(known, jumps.subsets[(jumps.cumulative < uniform).sum()], held)
+    same = held[:, None] == goal
+    return goal, jnp.where(same.any(1), padding, held), jnp.where(same.any(0), padding, goal)
+
+
+def _slots(candidates: Candidates, target: SweepTarget, tableau: Tableau) -> Array:
+    """Return each variable that is not forced in its first row, and the padding in the others."""
+    first = candidates.columns[tableau.owner, 0] == tableau.column
+    free = jnp.arange(len(first)) >= target.n_forced
+    return jnp.where(first & free, tableau.owner, candidates.padding)
 
 
 def _conditional(candidates: Candidates, target: SweepTarget, walk: _Walk) -> tuple[Array, Array]:
@@ -188,53 +218,67 @@ def _conditional(candidates: Candidates, target: SweepTarget, walk: _Walk) -> tu
     A variable of several columns gets 1 or 0 instead, which has the same mean.
     """
     tableau, left, prior = walk.tableau, walk.tableau.left, target.log_prior
-    alone, more = energies_with_one_more(
+    alone, base, excess = rough_energies(
         candidates, left._replace(blocks=left.blocks[:0]), target.scale
     )
-    outside = jax.nn.sigmoid(
-        (prior[walk.size + 1] - prior[walk.size] + alone - more).astype(jnp.float32)
-    )
+    log_odds = prior[walk.size + 1] - prior[walk.size] + alone - base
+    outside = jax.nn.sigmoid(stored(log_odds[None].astype(excess.dtype))[0] - excess)
     less = energies_with_one_less(candidates, tableau, target.scale)
     inside = jax.nn.sigmoid(prior[walk.size] - prior[walk.size - 1] + less - alone)
     inside = jnp.where((tableau.owner == tableau.column) & (walk.size > 0), inside, 1)
-    return alone, outside.astype(inside.dtype).at[tableau.owner].set(inside)
+    return alone, outside.at[tableau.owner].set(inside.astype(outside.dtype))
 
 
 @partial(quick_jit, one_thread=True, wide=True)
 def run(
     candidates: Candidates,
     target: SweepTarget,
+    jumps: Jumps,
     tableau: Tableau,
     n_empty: Int[Array, " sweeps"],
-    uniforms: Float[Array, "sweeps 2 rows+most_empty"],
+    uniforms: Float[Array, "sweeps 3 rows+most_empty"],
     n_sweeps: int,
 ) -> tuple[Tableau, SweepRecord]:
     """Make the first ``n_sweeps`` sweeps."""
-    padding, rows = candidates.padding, jnp.arange(len(tableau.owner))
+    padding, nothing = candidates.padding, jnp.zeros(len(candidates.columns), jnp.float32)
 
-    def has_slot(tableau: Tableau) -> Array:
-        first = candidates.columns[tableau.owner, 0] == tableau.column
-        return first & (tableau.owner != padding) & (rows >= target.n_forced)
+    def one_sweep(k: Array, state: tuple[Tableau, SweepRecord]) -> tuple[Tableau, SweepRecord]:
+        tableau, record = state
+        held = _slots(candidates, target, tableau)
+        walk = _Walk(tableau, (held != padding).sum(), nothing, record.full)
+        # The first subset may have just been made a landmark, and a jump from it would be biased.
+        goal, leaving, entering = _jump(jumps, held, padding, uniforms[k, 2, 0] - (k == 0))
+        used = jnp.concatenate([goal != padding, jnp.arange(MOST_EMPTY) < n_empty[k]])
+        # Those that leave have the first turns, those that enter the next, and then the slots.
+        turns = jnp.concatenate(
+            [-3 * (leaving != padding), -2 * (entering != padding), used * (uniforms[k, 0] - 1)]
+        )
+        none = jnp.full_like(held, padding)
+        slots = jnp.concatenate([leaving, none, goal, jnp.full(MOST_EMPTY, padding)])
+        given = jnp.concatenate([none, entering, jnp.full(len(used), -1)])
 
-    def one_sweep(k: Array, state: tuple[Any, ...]) -> tuple[Any, ...]:
-        walk, conditional, owners, energies, n_steps = state
-        used = jnp.concatenate([has_slot(walk.tableau), jnp.arange(MOST_EMPTY) < n_empty[k]])
-        slots = jnp.pad(walk.tableau.owner, (0, MOST_EMPTY), constant_values=padding)
-
-        def step(t: Array, state: tuple[_Walk, Array]) -> tuple[_Walk, Array]:
+        def step(_: Array, state: tuple[_Walk, Array]) -> tuple[_Walk, Array]:
             walk, turns = state
             slot = turns.argmin()
-            walk = _step(candidates, target, walk, slots[slot], uniforms[k, 1, t])
-            return walk, turns.at[slot].set(2)
+            uniform = uniforms[k, 1, slot - 2 * len(held)]
+            walk = _step(candidates, target, walk, slots[slot], given[slot], uniform)
+            return walk, turns.at[slot].set(0)
 
-        walk, _ = jax.lax.fori_loop(0, used.sum(), step, (walk, jnp.where(used, uniforms[k, 0], 2)))
-        owners = owners.at[k].set(jnp.where(has_slot(walk.tableau), walk.tableau.owner, padding))
+        walk = jax.lax.fori_loop(0, (turns < 0).sum(), step, (walk, turns))[0]
         energy, flips = _conditional(candidates, target, walk)
-        return walk, conditional + flips, owners, energies.at[k].set(energy), n_steps + used.sum()
+        return walk.tableau, SweepRecord(
+            inclusion=record.inclusion.at[k, 0].set(walk.inclusion).at[k, 1].set(flips),
+            owners=record.owners.at[k].set(_slots(candidates, target, walk.tableau)),
+            energies=record.energies.at[k].set(energy),
+            n_steps=record.n_steps + used.sum(),
+            full=walk.full,
+        )
 
-    inclusion = jnp.zeros(len(candidates.columns))
-    walk = _Walk(tableau, has_slot(tableau).sum(), inclusion, jnp.bool_(False))
-    start = walk, inclusion, jnp.zeros((len(n_empty), len(rows)), int), jnp.zeros(len(n_empty)), 0
-    walk, conditional, owners, energies, n_steps = jax.lax.fori_loop(0, n_sweeps, one_sweep, start)
-    both = jnp.stack([walk.inclusion, conditional]).at[:, padding].set(0)
-    return walk.tableau, SweepRecord(both, owners, energies, n_steps, walk.full)
+    record = SweepRecord(
+        inclusion=jnp.zeros((len(n_empty), 2, len(nothing)), nothing.dtype),
+        owners=jnp.zeros((len(n_empty), len(tableau.owner)), int),
+        energies=jnp.zeros(len(n_empty)),
+        n_steps=jnp.zeros((), int),
+        full=jnp.bool_(False),
+    )
+    return jax.lax.fori_loop(0, n_sweeps, one_sweep, (tableau, record))

@@ -4,8 +4,10 @@ The tableau has a row for each column of the subset, so nothing here is p by p. 
 variable as the sampler numbers them: first every column, and then the variables that have several.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -30,10 +32,14 @@ __all__ = [
     "make_candidates",
     "make_tableau",
     "ridge_and_floor",
+    "rough_energies",
+    "stored",
     "take_off",
 ]
 
-BLOCK = 8  # the tableau's rows and columns come in multiples of this
+BLOCK = 4  # the tableau's rows are updated so many at a time
+_NEVER = 1e300  # the floor of a column that is no candidate
+_ROOT_HALF_BITS = 0x3F3504F3  # in single precision
 
 
 @jax.tree_util.register_dataclass
@@ -172,6 +178,12 @@ def make_tableau(
     return Tableau(coef, inverse, np.append(column, unused), owner, left)
 
 
+def stored(*arrays: Any) -> tuple[Any, ...]:
+    """Return the arrays, computed once. Only a branch keeps XLA from repeating their arithmetic."""
+    never = arrays[0][0] < arrays[0][0]
+    return jax.lax.cond(never, partial(jax.tree.map, jnp.zeros_like), lambda same: same, arrays)
+
+
 def take_off(candidates: Candidates, left: Residuals, row: Any, weight: Any) -> Residuals:
     """Subtract ``weight`` times the outer product of ``row``, as a column enters or leaves."""
     xp, grouped, factor = namespace(row), row[..., candidates.groups], weight[..., None]
@@ -202,25 +214,80 @@ def energies_with_one_less(candidates: Candidates, tableau: Tableau, scale: Any)
     return marginal_energy(candidates.prior, fit, left.n_columns - 1, *settings)
 
 
+def _additions(candidates: Candidates, left: Residuals, floor: Any) -> tuple[Any, ...]:
+    """Return what each candidate would explain, its pivot's log, whether it fits, and its width."""
+    xp = namespace(left.squares)
+    least = xp.where((candidates.variable[: len(floor)] >= 0) & (floor > 0), floor, _NEVER)
+    pivot = xp.maximum(left.squares, least)  # to choose instead would stop the loop's vectorising
+    log_pivot = 0.0 if candidates.prior == "g" else (log if xp is jnp else np.log)(pivot)
+    parts = left.products**2 / pivot, log_pivot, left.squares > least, 1
+    n_several = len(candidates.columns) - len(floor)
+    if not n_several:
+        return parts
+    several = _add_groups(candidates, left, floor) if left.blocks.size else (0.0, 0.0, False, 1)
+    n_free = left.blocks.shape[-1] if left.blocks.size else 0
+    shape = pivot.shape[:-1]
+    return tuple(
+        xp.concatenate(
+            [
+                xp.broadcast_to(single, pivot.shape),
+                xp.broadcast_to(group, (*shape, n_free)),
+                xp.zeros((*shape, n_several - n_free), xp.result_type(single)),  # the forced
+            ],
+            axis=-1,
+        )
+        for single, group in zip(parts, several, strict=True)
+    )
+
+
+def _energy(candidates: Candidates, left: Residuals, scale: Any, *addition: Any) -> Any:
+    explained, log_det, full_rank, width = addition
+    residual = namespace(left.squares).maximum(left.squares[..., -2:-1] - explained, 0)
+    fit = Fit(residual, left.log_det[..., None] + log_det, full_rank)
+    settings = candidates.dof, candidates.squares[-2], scale
+    return marginal_energy(candidates.prior, fit, left.n_columns[..., None] + width, *settings)
+
+
 def energies_with_one_more(candidates: Candidates, left: Residuals, scale: Any) -> tuple[Any, Any]:
     """Return a subset's free energy, and that with each candidate added; both less a constant."""
-    xp, floor = namespace(left.squares), ridge_and_floor(candidates, scale)[1]
-    residual, usable = left.squares[..., -2:-1], left.squares > floor
+    energy = partial(_energy, candidates, left, scale)
+    additions = _additions(candidates, left, ridge_and_floor(candidates, scale)[1])
+    return energy(0.0, 0.0, True, 0)[..., 0], energy(*additions)
 
-    def energy(explained: Any, log_det: Any, full_rank: Any, added: Any) -> Any:
-        fit = Fit(xp.maximum(residual - explained, 0), left.log_det[..., None] + log_det, full_rank)
-        settings = candidates.dof, candidates.squares[-2], scale
-        return marginal_energy(candidates.prior, fit, left.n_columns[..., None] + added, *settings)
 
-    pivot = xp.where(usable, left.squares, 1)
-    log_pivot = 0.0 if candidates.prior == "g" else (log if xp is jnp else np.log)(pivot)
-    exists = candidates.variable[: len(floor)] >= 0
-    more = energy(left.products**2 / pivot, log_pivot, usable & exists, 1)
-    if left.blocks.size:
-        more = xp.concatenate([more, energy(*_add_groups(candidates, left, floor))], axis=-1)
-    forced = [(0, 0)] * (more.ndim - 1) + [(0, len(candidates.columns) - more.shape[-1])]
-    more = xp.pad(more, forced, constant_values=np.inf) if forced[-1][1] else more
-    return energy(0.0, 0.0, True, 0)[..., 0], more
+def _log1p(x: Any) -> Any:
+    """As `elimination.log` does it, in single precision; XLA's own takes three times as long."""
+    bits = jax.lax.bitcast_convert_type(1 + x, jnp.int32)
+    exponent = (bits - _ROOT_HALF_BITS) >> 23
+    mantissa = jax.lax.bitcast_convert_type(bits - (exponent << 23), jnp.float32)
+    rest = jnp.where(exponent == 0, x, mantissa - 1)
+    ratio = rest / (2 + rest)
+    series = 2 + ratio**2 * (2 / 3 + ratio**2 * (2 / 5 + ratio**2 * (2 / 7)))
+    return jnp.where(x < jnp.inf, ratio * series + exponent.astype(x.dtype) * math.log(2), x)
+
+
+def rough_energies(candidates: Candidates, left: Residuals, scale: Any) -> tuple[Any, Any, Any]:
+    """As `energies_with_one_more`, but the latter as a base and single-precision excesses over it.
+
+    The base is that of the best fit. So the excesses that matter are small, and good to a millionth
+    of a nat however strong the signal is. Their logarithms take a third of the time.
+    """
+    energy = partial(_energy, candidates, left, scale)
+    floor, residual = ridge_and_floor(candidates, scale)[1], left.squares[-2]
+    explained, log_det, usable, width = _additions(candidates, left, floor)
+    if candidates.prior != "gaussian" and np.ndim(width):  # otherwise the base says so
+        usable &= left.n_columns + width <= candidates.dof
+    explained = explained - jnp.where(usable, 0, jnp.inf)
+    most = jnp.maximum(jnp.minimum(explained.max(), residual), 0)
+    short, single = jnp.maximum(most - explained, 0), partial(jnp.asarray, dtype=jnp.float32)
+    if candidates.prior == "g":
+        line = candidates.squares[-2] / scale + jnp.maximum(residual - most, 0)
+        twice = single(candidates.dof) * _log1p(single(short * (1 / line)))
+        twice += single((width - 1) * jnp.log1p(scale))
+    else:
+        price = 2 * jnp.log(scale) if candidates.prior == "gaussian" else 0.0
+        twice = single(short + log_det + (width - 1) * price)
+    return energy(0.0, 0.0, True, 0)[0], energy(most, 0.0, True, 1)[0], 0.5 * twice
 
 
 def _add_groups(candidates: Candidates, left: Residuals, floor: Any) -> tuple[Any, ...]:
