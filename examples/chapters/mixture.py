@@ -1,8 +1,8 @@
 """Several regimes, and gaps in both predictors and response: the Palmer penguins, species withheld.
 
 Over all birds, longer bills are shallower; within each species they are deeper. A fifth of the
-cells are blanked, so that the filled values can be held against the measured ones. Then
-one depth loses its decimal point, and the species are let in as groups.
+cells are blanked, so that the filled values can be held against the measured ones. Then one depth
+loses its decimal point, the species are let in as groups, and the birds are tallied by island.
 """
 
 import warnings
@@ -67,14 +67,25 @@ def run(output: Path) -> None:
     with warnings.catch_warnings(record=True, action="always", category=DataWarning) as caught:
         robust = estimator().fit(X, typed)
     print(f"\nBird {bird}'s depth is typed as {typed[bird]:.0f} for {y[bird]}. The fit warns:")
-    print(f"  {caught[0].message}")
+    for warning in caught:
+        print(f"  {warning.message}")
     print(
         f"Its slopes are {robust.coef_.ravel().round(2)}, against {model.coef_.ravel().round(2)}.\n"
     )
 
     grouped = MixtureRegression(2).fit(X, y, groups=birds["species"])
     print("If each species must follow one of two regimes:")
-    print(grouped.group_responsibilities_.round(2))
+    print(grouped.group_responsibilities_.round(2), "\n")
+
+    tally = birds[["island", PREDICTOR, RESPONSE]].round().value_counts().reset_index()
+    counted = MixtureRegression(2, outliers=False).fit(
+        tally[["island", PREDICTOR]], tally[RESPONSE], sample_weight=tally["count"]
+    )
+    print(
+        f"By island and whole millimetres, the {len(birds)} birds make {len(tally)} rows with a "
+        "count.\nWith the count as sample_weight and the island as a predictor, the slopes are "
+        f"{counted.coef_[:, -1].round(2)}."
+    )
 
     plots = {"components": plot_components, "selection": plot_selection}
     for name, plot in (plots | {"convergence": plot_convergence}).items():

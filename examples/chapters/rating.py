@@ -59,6 +59,13 @@ def run(output: Path) -> None:
     print("What a second helping of the same batch adds to each flavour:")
     print(repeated.coef_summary().loc["second"].iloc[:, :5].round(2).to_string(), "\n")
 
+    rows = X["taster"].map(tasters["rows"])
+    even = estimator().fit(X, Y, sample_weight=rows.mean() / rows).ranking()
+    print(
+        f"Tasters gave {rows.min()} to {rows.max()} rows each. A sample_weight that evens this out "
+        f"moves no score by more than {(even['score'] - ranking['score']).abs().max():.2f}.\n"
+    )
+
     some = np.random.default_rng(0).random(len(X)) < 0.2
     rest = Y[~some].groupby(X["batch"]).mean()
     sparse = estimator().fit(X[some], Y[some]).scores_
