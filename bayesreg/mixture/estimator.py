@@ -161,7 +161,7 @@ class MixtureRegression(PosteriorMixin, Regressor):
         return tags
 
     @fit_method
-    def fit(self, X: Any, y: Any, groups: Any = None, sample_weight: Any = None) -> Self:
+    def fit(self, X: Any, y: Any, *, groups: Any = None, sample_weight: Any = None) -> Self:
         """Fit the regimes to every observed cell.
 
         Parameters

@@ -31,7 +31,7 @@ def estimator():
 
 @pytest.fixture(scope="module")
 def model():
-    return estimator().fit(X, Y, LABELS, WEIGHTS)
+    return estimator().fit(X, Y, groups=LABELS, sample_weight=WEIGHTS)
 
 
 def assert_same(model, other, rtol=1e-4):
@@ -49,8 +49,8 @@ def test_whole_weights_are_repeated_rows(seed):
     for part in weights[2:10], weights[10:26], weights[30:40], weights[40:]:
         np.random.default_rng(seed).shuffle(part)
     rows = X.index.repeat(weights)
-    weighted = estimator().fit(X, Y, LABELS, weights)
-    repeated = estimator().fit(X.loc[rows], Y[rows], LABELS[rows])
+    weighted = estimator().fit(X, Y, groups=LABELS, sample_weight=weights)
+    repeated = estimator().fit(X.loc[rows], Y[rows], groups=LABELS[rows])
     assert_same(weighted, repeated)
     np.testing.assert_allclose(
         weighted.group_responsibilities_, repeated.group_responsibilities_, atol=1e-5
@@ -98,7 +98,7 @@ def test_one_regime_is_weighted_least_squares_and_its_imputations_know_the_total
     rng = np.random.default_rng(0)
     x, weights = rng.normal(size=(60, 1)), rng.uniform(0.2, 8, 60)
     y, design = x[:, 0] + rng.normal(size=60), np.c_[np.ones(60), x]
-    model = MixtureRegression(1, outliers=False, prior_strength=0).fit(x, y, None, weights)
+    model = MixtureRegression(1, outliers=False, prior_strength=0).fit(x, y, sample_weight=weights)
     inverse = np.linalg.inv(design.T * weights @ design)
     coef = inverse @ (design.T * weights @ y)
     errors = np.sqrt(np.diag(inverse) * np.average((y - design @ coef) ** 2, weights=weights))
@@ -123,6 +123,11 @@ def test_what_cannot_take_weights_says_so(model):
         model.free_energy(X, Y, sample_weight=WEIGHTS)
     with pytest.raises(ValueError, match="posterior takes no sample_weight"):
         model.numpyro_model(X, Y)
+
+
+def test_weights_in_third_place_are_not_taken_for_groups():
+    with pytest.raises(TypeError, match="positional"):
+        MixtureRegression().fit(X, Y, WEIGHTS)
 
 
 def test_a_known_group_or_level_misspelt_is_named(model):

@@ -30,7 +30,7 @@ X = np.column_stack([x, DUMMY])
 
 @pytest.fixture(scope="module")
 def model():
-    model = MixtureRegression(2, "covariates", n_init=2, outliers=True).fit(TABLE, Y, GROUPS)
+    model = MixtureRegression(2, "covariates", n_init=2, outliers=True).fit(TABLE, Y, groups=GROUPS)
     assert model.design_.columns == ("x", "kind[b]") and model.gated_by_ == ("x", "kind")
     assert min(model.params_.outliers[:2]) > 0
     return model
