@@ -132,7 +132,8 @@ def _fit_leverage(data: StandardData, variance: float, folds: np.ndarray | None)
     for held_out in folds:
         widening[held_out] = _leverage(data.take(~held_out), prior_variance).widening(X[held_out])
     scale = np.average(errors**2 / widening, weights=weights) / variance
-    return leverage._replace(scale=float(scale) or 1.0)
+    # The same errors chose the penalty, and flatter it: Akaike's allowance for one parameter.
+    return leverage._replace(scale=float(scale * (1 + 2 / leverage.n_rows)) or 1.0)
 
 
 def fit_error_bars(errors: StandardData, params: Params, folds: np.ndarray | None) -> ErrorBars:
