@@ -67,7 +67,8 @@ class PosteriorMixin:
             The draws kept from each chain, and the number of chains.
         method
             "auto" gives exact draws where the model is conjugate, and else is "nuts". For ratings
-            it first tries trajectories of a set length, after 200 steps of warm-up by default.
+            and for many responses it first tries trajectories of a set length, after 200 steps of
+            warm-up by default.
             "variational" is a Gaussian approximation, whose intervals tend to be too narrow.
         prior
             The `Prior` of this estimator's module, or None for its defaults.

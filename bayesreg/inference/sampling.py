@@ -77,9 +77,9 @@ def _by_hmc(
         if report:
             _groups(target, Draws(density, np.asarray(start)[None, None], {}, "hmc"), seed=0)
 
-    accept = options.target_accept or target.target_accept
-    positions, statistics = hmc.run_chains(density, start, options, accept, compile_report)
-    mixed = hmc.has_mixed(positions, statistics)
+    options = options._replace(target_accept=options.target_accept or target.target_accept)
+    positions, statistics = hmc.run_chains(density, start, options, target.rough, compile_report)
+    mixed = hmc.has_mixed(positions, statistics, target.rough)
     return (positions.reshape(-1, len(start)), statistics) if mixed else None
 
 

@@ -46,6 +46,9 @@ class Target(NamedTuple):
         Settings of the No-U-Turn sampler.
     standardised
         The latent sites are close to independent normals, so "auto" first tries `hmc`.
+    rough
+        They are so only roughly, and NUTS would be slow. `hmc` then compiles for speed, takes
+        longer trajectories, and gives way only if its chains mix badly.
     """
 
     model: Callable[[], Any]
@@ -63,6 +66,7 @@ class Target(NamedTuple):
     dense_mass: bool = False
     target_accept: float = 0.8
     standardised: bool = False
+    rough: bool = False
 
 
 class Options(NamedTuple):

@@ -5,7 +5,7 @@ sampler into tiny steps.
 
 Every latent site is a parameter shifted and scaled by what its posterior would be if the prior
 were Gaussian and the responses independent. That changes no density, but it leaves the sampler
-a nearly standard normal target whether the data are weak or strong.
+a target of nearly unit scale whether the data are weak or strong.
 """
 
 from typing import Any, NamedTuple
@@ -26,9 +26,9 @@ from bayesreg.solvers.sweep import invert
 __all__ = [
     "Guess",
     "ModelData",
+    "RawLinks",
     "coef_whitening",
     "intercept_whitening",
-    "link_whitening",
     "model",
     "pointwise_log_likelihood",
     "predictive",
@@ -107,25 +107,62 @@ def intercept_whitening(
     return variance * information * fitted, jnp.sqrt(variance)
 
 
-def _link_scale(guess: Guess, prior: Prior) -> float:
-    return prior.link_scale / (len(guess.counts) - 1) ** 0.5
+class RawLinks(dist.Distribution):
+    """The links' latent site. ``sinh(link)`` is Cauchy, so a link is too until it is strong.
 
+    Near zero a unit step is as long as the peak there is wide. Far from zero it is longer than the
+    likelihood is wide, so that a link that may be either weak or strong passes quickly between.
+    """
 
-def link_whitening(guess: Guess, prior: Prior) -> tuple[Array, Array]:
-    """Return the shift and the scale of the links."""
-    variance = 1 / (guess.pair_counts + 1 / (2 * _link_scale(guess, prior) ** 2))
-    return variance * guess.pair_counts * guess.links, jnp.sqrt(variance)
+    pytree_data_fields = ("scale", "near", "far")
+    support = constraints.real
+
+    def __init__(self, guess: Guess, prior: Prior) -> None:
+        information = (jnp.asarray(guess.pair_counts) + 1) / 3
+        self.scale = 2 * prior.link_scale / len(guess.counts)
+        self.near, self.far = (information + self.scale**-2) ** -0.5, 1.5 * information**-0.5
+        super().__init__(batch_shape=information.shape)
+
+    def to_links(self, raw: Any) -> tuple[Array, Array]:
+        """Return the links, and their derivatives."""
+        bend, extra = jax.lax.rsqrt(1 + (raw / 3) ** 2), self.far - self.near
+        return raw * (self.far - extra * bend), self.far - extra * bend**3
+
+    def from_links(self, links: Array) -> Array:
+        """Undo `to_links`, by Newton's method."""
+
+        def step(_: int, raw: Array) -> Array:
+            found, slopes = self.to_links(raw)
+            return raw - (found - links) / slopes
+
+        return jax.lax.fori_loop(0, 12, step, links / self.far)
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+        cauchy = self.scale * jax.random.cauchy(key, self.shape(sample_shape))
+        return self.from_links(jnp.arcsinh(cauchy))
+
+    def log_prob(self, value: Any) -> Array:
+        links, slopes = self.to_links(value)
+        decay = jnp.exp(-2 * jnp.abs(links))  # unlike sinh and cosh, it cannot overflow
+        ratio = 2 * self.scale * (1 + decay) / (4 * self.scale**2 * decay + (1 - decay) ** 2)
+        return jnp.log(slopes * ratio / jnp.pi) - jnp.abs(links)
 
 
 def _correlation(links: Array, size: int) -> Array:
-    """Scale ``expm(A)`` to unit diagonal. A fixed series, squared, is cheap and always definite."""
+    """Scale ``expm(2 A) + I`` to unit diagonal. A fixed series, squared, is cheap.
+
+    Without ``I``, chance links make some response nearly a function of the others. Rows with gaps
+    cannot refute that, and it forces tiny steps. Strong links outgrow ``I``: the correlation of two
+    responses alone is ``tanh(link)``.
+    """
     position = np.full((size, size), len(links))
     position[np.triu_indices(size, k=1)] = np.arange(len(links))
-    small = jnp.append(links, 0)[np.minimum(position, position.T)] / 2**_SQUARINGS
+    small = jnp.append(links, 0)[np.minimum(position, position.T)] * 2 / 2**_SQUARINGS
     eye, square = jnp.eye(size, dtype=small.dtype), small @ small
     power = eye + small + square @ (eye / 2 + small / 6 + square / 24)
     for _ in range(_SQUARINGS):
         power = power @ power
+    power += eye
     sd = jnp.sqrt(jnp.diag(power))
     return power / jnp.outer(sd, sd)
 
@@ -150,9 +187,8 @@ def model(data: ModelData, guess: Guess, prior: Prior) -> None:
 
     correlation = jnp.eye(q)
     if q > 1:
-        shift, scale = link_whitening(guess, prior)
-        sparse = dist.SoftLaplace(-shift / scale, _link_scale(guess, prior) / scale).to_event(1)
-        correlation = _correlation(shift + scale * numpyro.sample("links_raw", sparse), q)
+        raw = RawLinks(guess, prior)
+        correlation = _correlation(raw.to_links(numpyro.sample("links_raw", raw.to_event()))[0], q)
 
     residuals = data.Y - intercept[:, None] - coef @ data.X
     covariance = correlation * jnp.outer(noise_sd, noise_sd)

@@ -81,17 +81,26 @@ def target_from_arrays(
         log_likelihood=Partial(model.pointwise_log_likelihood, data),
         predictive=Partial(model.predictive, data, logged),
         target_accept=0.85,
+        standardised=True,
+        rough=True,
     )
 
 
 def _links(covariance: np.ndarray) -> np.ndarray:
-    """Find the rescaling of a covariance whose logarithm has a zero diagonal, and return that."""
-    matrix = correlation(covariance)
-    for _ in range(20):
+    """Find the links that give a covariance's correlations, by matching the logarithms of both."""
+
+    def apply(function: Any, matrix: np.ndarray) -> np.ndarray:
         values, vectors = np.linalg.eigh(matrix)
-        logarithm = (vectors * np.log(np.maximum(values, 1e-12))) @ vectors.T
-        matrix = matrix * np.outer(*[np.exp(-np.diag(logarithm) / 2)] * 2)
-    return logarithm[np.triu_indices(len(matrix), k=1)]
+        return (vectors * function(values)) @ vectors.T
+
+    def logarithm(matrix: np.ndarray) -> np.ndarray:
+        return apply(lambda values: np.log(np.maximum(values, 1e-12)), correlation(matrix))
+
+    wanted, links = logarithm(covariance), np.zeros_like(covariance)
+    for _ in range(30):
+        links += (wanted - logarithm(apply(lambda values: np.exp(2 * values) + 1, links))) / 2
+        np.fill_diagonal(links, 0)
+    return links[np.triu_indices(len(links), k=1)]
 
 
 def _guess(X: np.ndarray, Y: np.ndarray, observed: np.ndarray, covariance: np.ndarray) -> Any:
@@ -128,6 +137,5 @@ def _latent(
         "intercept_raw": (intercept - shift) / scale,
     }
     if len(guess.links):
-        shift, scale = model.link_whitening(guess, prior)
-        sites["links_raw"] = (guess.links - shift) / scale
+        sites["links_raw"] = model.RawLinks(guess, prior).from_links(guess.links)
     return sites

@@ -20,11 +20,11 @@ class Prior(NamedTuple):
     coef_spread : float
         The spread of those scales.
     link_scale : float
-        The errors' correlation matrix is ``expm(A)`` scaled to unit diagonal, where ``A`` is
-        symmetric with a zero diagonal. To first order ``A`` holds the partial correlations. Its
-        entries are hyperbolic secant, a Laplace with a rounded peak. Their scale is
-        ``link_scale / sqrt(responses - 1)``, so that the matrix is no nearer to singular for many
-        responses than for few.
+        The errors' correlation matrix is ``expm(2 A) + I`` scaled to unit diagonal, where ``A`` is
+        symmetric with a zero diagonal. Its entries are the links: to first order the partial
+        correlations, and for two responses Fisher's z. ``sinh(link)`` is Cauchy, so most links are
+        near 0 and a few may be strong. Its scale is ``2 link_scale / responses``, so that a
+        response has about as many strong links among many responses as among few.
     noise_scale : float
         The median of the standard deviation of each response's errors.
     noise_spread : float

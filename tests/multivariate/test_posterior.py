@@ -4,9 +4,12 @@ import pandas as pd
 import pytest
 from numpyro.infer.util import log_density
 from scipy.linalg import expm
-from scipy.stats import hypsecant, multivariate_normal, norm, t
+from scipy.optimize import fsolve
+from scipy.spatial.distance import squareform
+from scipy.stats import cauchy, multivariate_normal, norm, t
 
 from bayesreg.multivariate import Prior, SparseMultivariateRegression, simulate
+from bayesreg.multivariate.summary import correlation
 
 DATA = simulate(120, 3, 5, missing=0.3, density=0.6)
 X = pd.DataFrame(DATA.X * [1, 10, 0.1] + 5, columns=list("abc"))
@@ -29,6 +32,14 @@ def dense_log_likelihood(intercept, coef, covariance):
     ]
 
 
+def links_of(covariance):
+    def mismatch(links):
+        found = correlation(expm(2 * squareform(links)) + np.eye(5))
+        return squareform(found - correlation(covariance), checks=False)
+
+    return fsolve(mismatch, np.zeros(10), xtol=1e-12)
+
+
 def test_the_density_is_the_documented_prior_times_the_likelihood(model, x64):
     """Undo the reparametrisation by its Jacobian, and compare with SciPy's densities."""
     prior = Prior(0.2, 0.7, 0.3, 0.6, 0.8, 1.5, 4)
@@ -48,18 +59,12 @@ def test_the_density_is_the_documented_prior_times_the_likelihood(model, x64):
         sites = jax.device_get(evaluate(latent)[1])
         intercept = (sites["intercept"] + sites["coef"] @ x.mean(axis=0) - y_mean) / y_sd
         coef = sites["coef"] * x.std(axis=0) / y_sd[:, None]
-        matrix = sites["covariance"] / np.outer(y_sd, y_sd)
-        for _ in range(100):  # rescale until the logarithm has a zero diagonal
-            values, vectors = np.linalg.eigh(matrix)
-            links = vectors * np.log(values) @ vectors.T
-            matrix = matrix * np.outer(*[np.exp(-np.diag(links) / 2)] * 2)
-        np.testing.assert_allclose(expm(links), matrix, atol=1e-9)
-        return np.r_[intercept, coef.ravel(), links[np.triu_indices(5, 1)]]
+        return np.r_[intercept, coef.ravel(), links_of(sites["covariance"])]
 
     point = standard(latent)
     jacobian = [
-        (standard({**latent, name: latent[name] + 1e-3 * e.reshape(latent[name].shape)}) - point)
-        / 1e-3
+        (standard({**latent, name: latent[name] + 1e-5 * e.reshape(latent[name].shape)}) - point)
+        / 1e-5
         for name in ("intercept_raw", "coef_raw", "links_raw")
         for e in np.eye(latent[name].size)
     ]
@@ -70,7 +75,9 @@ def test_the_density_is_the_documented_prior_times_the_likelihood(model, x64):
         + t.logpdf(
             point[5:20], 4, scale=0.2 * np.exp(0.7 * latent["coef_scale_raw"]).repeat(3)
         ).sum()
-        + hypsecant.logpdf(point[20:], scale=0.3 / np.sqrt(4)).sum()
+        + np.sum(
+            cauchy.logpdf(np.sinh(point[20:]), scale=2 * 0.3 / 5) + np.log(np.cosh(point[20:]))
+        )
         + np.linalg.slogdet(jacobian)[1]
     )
     assert found == pytest.approx(expected, abs=1e-3)
@@ -96,6 +103,24 @@ def test_draws_surround_the_truth_in_the_datas_units(model):
     lower, upper = np.quantile(draws.posterior_predictive["y"].values[0], [0.05, 0.95], axis=0)
     observed = Y[KEPT].to_numpy()
     assert 0.85 < ((lower < observed) & (observed < upper))[~np.isnan(observed)].mean() < 0.97
+
+
+@pytest.mark.filterwarnings("ignore::bayesreg.inference.SamplingWarning")
+def test_very_strong_and_absent_links_both_come_through():
+    """The table's gaps and shape are kept, so nothing compiles again."""
+    rng = np.random.default_rng(0)
+    errors = rng.normal(size=Y.shape)
+    errors[:, 1] = 0.99 * errors[:, 0] + (1 - 0.99**2) ** 0.5 * errors[:, 1]
+    y = (Y * 0 + errors).assign(w=lambda table: np.exp(table["w"]))[KEPT]
+    model = SparseMultivariateRegression(response_transform={"w": "log"})
+    draws = model.sample_posterior(X[KEPT], y, draws=200, chains=1, warmup=200).posterior
+    assert draws.attrs["sampling_method"] == "hmc"
+    z = np.arctanh(draws["correlation"].values[0])
+    both = y[["v", "w"]].notna().all(axis=1)
+    sample = np.corrcoef(errors[KEPT][both, :2].T)[0, 1]
+    assert z[:, 0].mean() == pytest.approx(np.arctanh(sample), abs=0.15)
+    assert z[:, 0].std() == pytest.approx(both.sum() ** -0.5, rel=0.35)
+    assert np.abs(z[:, 1:].mean(axis=0)).max() < 0.25
 
 
 def test_a_bad_prior_is_named(model):

@@ -2,7 +2,6 @@
 
 import numpy as np
 import scipy.linalg
-import scipy.stats
 
 from bayesreg.core import Scaling
 from bayesreg.inference import Target
@@ -19,10 +18,9 @@ def replicate(rng: np.random.Generator) -> tuple[dict[str, np.ndarray], Target]:
     coef_scale = rng.lognormal(np.log(PRIOR.coef_scale), PRIOR.coef_spread, (RESPONSES, 1))
     coef = coef_scale * rng.standard_t(PRIOR.coef_df, (RESPONSES, PREDICTORS))
     intercept = rng.normal(0, PRIOR.intercept_scale, RESPONSES)
-    link_scale = PRIOR.link_scale / np.sqrt(RESPONSES - 1)
-    secant = scipy.stats.hypsecant(0, link_scale)
-    links = np.triu(secant.rvs((RESPONSES, RESPONSES), random_state=rng), k=1)
-    unscaled = scipy.linalg.expm(links + links.T)
+    cauchy = 2 * PRIOR.link_scale / RESPONSES * rng.standard_cauchy((RESPONSES, RESPONSES))
+    links = np.triu(np.arcsinh(cauchy), k=1)
+    unscaled = scipy.linalg.expm(2 * (links + links.T)) + np.eye(RESPONSES)
     correlation = unscaled / np.sqrt(np.outer(np.diag(unscaled), np.diag(unscaled)))
 
     X = rng.normal(size=(ROWS, PREDICTORS))
