@@ -1,29 +1,17 @@
 """Multivariate regression: accuracy.
 
-Test error of the default `SparseMultivariateRegression` over that of scikit-learn's `LassoCV`,
-fitted to each response on standardised predictors with five shuffled folds and 40 penalties.
-Neither sees the test rows. "Given the rest" predicts each measured test cell from X and the other
-measured cells of its row. Figures are means over splits, ± one standard error.
+Mean squared test error of the default fit over that of one `LassoCV` a response: means over six
+splits, ± one standard error. "Given the rest" also sees the row's other measured cells. "Overall"
+pools the standardised responses; "by response" averages their own ratios, as the paper does. A
+pair a/b is from X, then given the rest.
 
-"Overall" divides the two mean squared errors, each averaged over responses in units of the
-response's standard deviation. "By response" averages the responses' own ratios, as Teramoto and
-Hirose do; there a response that X nearly determines counts as much as any other.
-
-- Simulation: `simulate()`, 114 × 26 × 22 with 60% missing; 2,000 test rows, also 60% missing.
-- Yeast (Spellman et al. 1998): 400 training and 142 test rows, 60% of all responses masked.
-- Alloys (Borg et al. 2020), standing in for the paper's private polymer table: log responses, with
-  five zero elongations set to missing; 80% of the rows train. "By publication" holds out whole
-  publications and passes them as `groups`, as do the lasso's folds.
-
-On the alloys the model is level with the lasso from X alone: that ratio lies within a standard
-error of 1, and falls on either side of it with the processor's rounding.
-
-Few values: 100 simulated rows of four predictors and three responses, the third measured in the
-first few rows only; 300 test rows and 60 tables. The plain t interval ignores X.
+- Simulation: `simulate()`, 114 × 26 × 22 with 60% missing.
+- Yeast: 400 training and 142 test rows, 60% masked.
+- Alloys: log responses; 80% of the rows train, or of the publications, which are then `groups`.
 """
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -63,6 +51,7 @@ def yeast(data: pd.DataFrame) -> Iterator[Split]:
 
 
 def alloys(data: pd.DataFrame, by_publication: bool) -> Iterator[Split]:
+    # Five elongations of zero have no logarithm, and count as missing.
     # Both methods get the columns that missing_predictors="indicator" would make.
     X, temperature = data.loc[:, "Ag":"test"], data["temperature_c"]
     X = X.assign(temperature=temperature.fillna(temperature.mean()), unknown=temperature.isna())
@@ -108,20 +97,30 @@ def measure(split: Split) -> list[float]:
     return figures
 
 
-def few_values(count: int) -> list[float]:
-    """Coverage of 95% intervals from X, given the rest, and of a t interval; and their widths."""
-    figures = []
+def few_values(count: int) -> list[str | float]:
+    """Coverage of 95% intervals by each mean and by a t interval, and the ratio of widths."""
+    covered, widths = [], []
     for seed in range(2 if QUICK else 60):
         data = simulate(400, 4, 3, missing=0, correlation=0.5, density=0.5, random_state=seed)
-        X, Y, truth = data.X, data.y.copy(), data.y[100:, 2]
+        X, Y, truth, limits = data.X, data.y.copy(), data.y[100:, 2], []
         Y[count:, 2] = np.nan
-        model = SparseMultivariateRegression(progress=False, n_jobs=1).fit(X[:100], Y[:100])
-        limits = [np.array(model.predict_interval(X[100:], k))[..., 2] for k in (None, Y[100:])]
+        for nonlinear in (False, True):
+            Y[:, 0] += nonlinear * X[:, 0] ** 2
+            model = SparseMultivariateRegression(nonlinear=nonlinear, progress=False, n_jobs=1)
+            model.fit(X[:100], Y[:100])
+            limits += [
+                np.array(model.predict_interval(X[100:], k))[..., 2] for k in (None, Y[100:])
+            ]
         spread = Y[:count, 2].std(ddof=1) * np.sqrt(1 + 1 / count)
         limits.append(t.interval(0.95, count - 1, Y[:count, 2].mean(), spread))
-        covered = [np.mean((lower < truth) & (truth < upper)) for lower, upper in limits]
-        figures.append([*covered, np.mean(np.diff(limits[0], axis=0) / np.diff(limits[2]))])
-    return [*np.mean(figures, axis=0)[:3], np.median(figures, axis=0)[3]]
+        covered.append([np.mean((lower < truth) & (truth < upper)) for lower, upper in limits])
+        widths.append(np.mean(np.diff(limits[0], axis=0) / np.diff(limits[-1])))
+    shares = np.mean(covered, axis=0)
+    return [pair(shares[:2]), pair(shares[2:4]), shares[4], np.median(widths)]
+
+
+def pair(figures: Iterable[float]) -> str:
+    return "/".join(f"{figure:.3f}" for figure in figures)
 
 
 def main() -> None:
@@ -131,22 +130,18 @@ def main() -> None:
         cases["Yeast"] = yeast(data)
     if (data := reference_data("alloys")) is not None:
         cases |= {"Alloys": alloys(data, False), "Alloys by publication": alloys(data, True)}
-    errors, coverage = [], []
+    rows = []
     for name, splits in cases.items():
         figures = pd.DataFrame(map(measure, splits))
-        cells = [f"{m:.3f} ± {s:.3f}" for m, s in zip(figures.mean(), figures.sem(), strict=True)]
-        errors.append([name, len(figures), *cells[:2], *cells[3:5]])
-        coverage.append([name, cells[2], cells[5]])
-    header = [
-        f"{kind}, {average}"
-        for kind in ("From X", "Given the rest")
-        for average in ("overall", "by response")
-    ]
-    print(table(["Data", "Splits", *header], errors))
-    print("Coverage of 90% predictive intervals:\n")
-    print(table(["Data", "From X", "Given the rest"], coverage))
-    print("Coverage of 95% intervals for a response with few values:\n")
-    header = ["Values", "From X", "Given the rest", "Plain t interval", "Width over the t's"]
+        cells = [f"{m:.3f}±{s:.3f}" for m, s in zip(figures.mean(), figures.sem(), strict=True)]
+        rows.append([name, *cells[:2], *cells[3:5], pair(figures.mean()[[2, 5]])])
+    header = ["From X, overall", "by response", "Given the rest, overall", "by response"]
+    print(table(["Data", *header, "90% coverage"], rows))
+    print(
+        "Coverage of 95% intervals when the third of three responses has few values, over 60 "
+        "simulated\ntables of 100 rows. For the nonlinear fit, the first response is curved.\n"
+    )
+    header = ["Values", "Linear", "Nonlinear", "Plain t", "Width over t's"]
     print(table(header, [[count, *few_values(count)] for count in (3, 5, 8, 15)]))
     if len(cases) < 4:
         print("Yeast or alloys were skipped: set BAYESREG_DATA to the folder that holds them.")
