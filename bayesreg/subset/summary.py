@@ -171,9 +171,13 @@ def coefficient_table(model: "SubsetRegression", level: float) -> pd.DataFrame:
 
 
 def averaged_table(model: "SubsetRegression", sample: Sample, level: float) -> pd.DataFrame:
-    """Tabulate the chosen and the probable columns' coefficients, averaged over subsets."""
+    """Tabulate the coefficients, averaged over subsets, of the columns that may well matter."""
     data, design, inclusion = model._data_, model.design_, model.inclusion_probability_
-    columns = np.sort(columns_of(data, np.flatnonzero(model.support_ | (inclusion >= _LISTED))))
+    # Many copies of a column share a sure effect, and then none of them is probable.
+    in_sets = pd.Index(design.variables).isin(model.credible_sets(level)["variables"].explode())
+    in_sets &= np.isin(np.arange(len(inclusion)), np.concatenate(sample[0]))
+    listed = model.support_ | (inclusion >= _LISTED) | in_sets
+    columns = np.sort(columns_of(data, np.flatnonzero(listed)))
     table = pd.DataFrame(
         averaged_intervals(data, sample, columns, level).T,
         pd.Index(np.array(design.columns, dtype=object)[columns], name="predictor"),

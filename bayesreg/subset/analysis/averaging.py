@@ -93,10 +93,12 @@ def _components(data: SubsetData, sample: Sample) -> Iterator[tuple[np.ndarray, 
 def averaged_intervals(
     data: SubsetData, sample: Sample, columns: np.ndarray, level: float
 ) -> Float[np.ndarray, "4 columns"]:
-    """Return some coefficients' means, deviations and equal-tailed limits, in the data's units.
+    """Return some coefficients' means, deviations and limits, in the data's units.
 
     Each has a mixture for its posterior: a normal or t for every subset that holds its column, and
-    a spike at zero for all the others.
+    a spike at zero for all the others. Under a tall spike the equal-tailed interval would leave out
+    most of what the coefficient is if its column matters. So the limits also take in the
+    equal-tailed interval of that case.
     """
     parts, total = [], 0.0
     for own, weight, mean, covariance, _ in _components(data, sample):
@@ -111,25 +113,28 @@ def averaged_intervals(
     def average(values: np.ndarray | float) -> np.ndarray:
         return np.bincount(at, weight * values / total, len(columns))
 
-    def quantile(share: float) -> np.ndarray:
+    def lower_limit(mean: np.ndarray) -> np.ndarray:
         def below(x: np.ndarray) -> np.ndarray:
             with np.errstate(over="ignore"):
                 z = (x[at] - mean) / np.maximum(spread, np.finfo(float).tiny)
             return average(special.stdtr(dof, z) if data.prior == "g" else special.ndtr(z))
 
-        spike, negative = 1 - average(1.0), below(0 * first)
-        reach = deviation / np.sqrt(min(share, 1 - share))  # Chebyshev's bound
-        low, high = first - reach, first + reach
-        for _ in range(40):
+        tail, negative = 0.5 - level / 2, below(np.zeros(len(columns)))
+        reaches_below = negative > tail * held
+        share = np.where(reaches_below, tail * held, tail - (1 - held))
+        squares = average(variance + mean**2) / np.maximum(held, np.finfo(float).tiny)
+        high = np.sqrt(squares / tail)  # Chebyshev's bound
+        low = -high
+        for _ in range(50):
             middle = 0.5 * (low + high)
-            short = below(middle) + spike * (middle >= 0) < share
+            short = below(middle) < share
             low, high = np.where(short, middle, low), np.where(short, high, middle)
-        return np.where((negative <= share) & (share <= negative + spike), 0, high)
+        return np.where(reaches_below | (share > negative), high, 0)
 
-    first = average(mean)
-    between = average((mean - first[at]) ** 2) + np.maximum(1 - average(1.0), 0) * first**2
+    first, held = average(mean), np.minimum(average(1.0), 1)
+    between = average((mean - first[at]) ** 2) + (1 - held) * first**2
     deviation = np.sqrt(average(variance) + between)
-    limits = quantile(0.5 - level / 2), quantile(0.5 + level / 2)
+    limits = lower_limit(mean), 0 - lower_limit(-mean)
     return np.array([first, deviation, *limits]) / data.x_scale[columns]
 
 

@@ -26,7 +26,8 @@ def credible_sets(
     """Grow a set from each probable variable in turn, and keep those that reach ``level``.
 
     The chance that a set holds a true variable is the sum of its inclusion probabilities, less
-    what is counted twice. Only that overlap, which is small, comes from the weighted ``sample``.
+    what is counted twice. That overlap comes from the weighted ``sample``. If subsets without
+    any of the set are rarer still, their share is the steadier estimate.
     """
     subsets, weights = sample
     rows = np.repeat(np.arange(len(subsets)), [len(subset) for subset in subsets])
@@ -38,8 +39,10 @@ def credible_sets(
     correlations = cache(_Correlations(data, order).with_one)
 
     def probability(members: list[int]) -> float:
-        twice = weights @ np.maximum(holds[:, members].sum(axis=1) - 1, 0)
-        return float(np.clip(chance[members].sum() - twice, chance[members].max(), 1))
+        count = holds[:, members].sum(axis=1)
+        twice, never = weights @ np.maximum(count - 1, 0), weights @ (count == 0)
+        held = 1 - never if never < twice else chance[members].sum() - twice
+        return float(np.clip(held, chance[members].max(), 1))
 
     def grow(lead: int) -> list[int]:
         members, near = [lead], free.copy()
