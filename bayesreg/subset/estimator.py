@@ -35,6 +35,7 @@ from bayesreg.subset.arguments import (
 )
 from bayesreg.subset.fitting import SEARCHES, Request, is_quick, run_search
 from bayesreg.subset.gibbs import Gibbs, GibbsRun
+from bayesreg.subset.gibbs.tableau import held_once
 from bayesreg.subset.likelihood import Params
 from bayesreg.subset.replica_exchange import chains
 from bayesreg.subset.replica_exchange.chains import ReplicaExchange
@@ -252,10 +253,11 @@ class SubsetRegression(PosteriorMixin, SelectorMixin, Regressor):
         if self.prior_ == "gaussian":
             consequence = "The data cannot tell subsets apart that differ only in them."
         warn_degenerate(table.X, self.design_.columns, consequence)
-        self._data_ = data = prepare(self, table, noise, groups, request.seed)
+        data = prepare(self, table, noise, groups, request.seed)
         coding = self.design_.variable_of, self.standardize, self.fit_intercept
         source = None if self.checkpoint is None else (table.X, table.y, *coding)
         del table  # a wide one is a good share of the memory
+        self._data_ = data = held_once(data)
         self._results_, runs = run_search(
             data,
             request,
@@ -366,7 +368,8 @@ class SubsetRegression(PosteriorMixin, SelectorMixin, Regressor):
         average : bool
             False gives least squares, which takes the subset as given. True gives the posterior
             over all subsets, with a coefficient of 0 wherever its column is left out, and so allows
-            for the search. It also lists the other columns whose probability is at least 0.05.
+            for the search. Its intervals keep their level also given that the column matters. It
+            lists too the columns whose probability is at least 0.05, and those of `credible_sets`.
 
         Returns
         -------

@@ -25,6 +25,7 @@ from bayesreg.subset import (
     plot_sizes,
     simulate,
 )
+from bayesreg.subset.gibbs.inclusion import given_the_rest
 from bayesreg.subset.gibbs.tableau import (
     energies_with_one_more,
     leave_out,
@@ -115,6 +116,22 @@ def test_chains_jump_between_subsets_that_no_step_connects():
     )
 
 
+@pytest.mark.parametrize("prior", ["g", "gaussian"])
+def test_a_block_is_enumerated_given_the_rest(prior):
+    X, y, noise = narrow()
+    data = make_data(X.to_numpy(), y.to_numpy(), noise, forced=[3], prior=prior, prior_scale=0.7)
+    candidates, block, log_prior = make_candidates(data), [1, 7, 4, 8], -np.arange(4.0)
+    posterior = gibbs.Posterior(candidates, [3], log_prior, 1, np.array([0.7]))
+    draws = np.array([[0, 1, 5], [4, candidates.padding, candidates.padding]])
+    found = given_the_rest(posterior, draws, np.array(block))
+    for rest, row in zip([[0, 5], []], found, strict=True):
+        sizes = [size for size in range(4) if 1 <= size + len(rest) <= 3]
+        parts = [part for size in sizes for part in itertools.combinations(block, size)]
+        energies = score_subsets(data, [[3, *rest, *part] for part in parts])["free_energy"]
+        mass = special.softmax(-energies - list(map(len, parts)))
+        np.testing.assert_allclose(row, mass @ [np.isin(block, part) for part in parts], atol=1e-9)
+
+
 @pytest.mark.parametrize("fit_intercept", [True, False])
 def test_subsets_score_together_as_they_do_alone(fit_intercept):
     X, y, noise = narrow()
@@ -172,6 +189,15 @@ def test_the_default_samples_a_wide_table_without_a_gram_matrix(wide, monkeypatc
     again = SubsetRegression(n_jobs=1).fit(WIDE.X, WIDE.y)
     pd.testing.assert_frame_equal(again.ranking_, wide.ranking_, check_exact=True)
     np.testing.assert_array_equal(again.inclusion_probability_, wide.inclusion_probability_)
+
+
+def test_a_large_table_is_held_once(wide, monkeypatch, tmp_path):
+    monkeypatch.setattr("bayesreg.subset.gibbs.tableau._WORTH_SHARING", 0)
+    model = SubsetRegression().fit(WIDE.X, WIDE.y)
+    assert np.shares_memory(make_candidates(model._data_).vectors, model._data_.X)
+    bayesreg.save(model, tmp_path / "model")
+    for own in (model, bayesreg.load(tmp_path / "model")):
+        pd.testing.assert_frame_equal(own.summary(average=True), wide.summary(average=True))
 
 
 def test_a_subset_may_outgrow_the_first_tableau():
@@ -326,11 +352,20 @@ def test_the_averaged_summary_has_the_mixtures_moments_and_quantiles():
         assert row.coef == pytest.approx(sum(weight * t.mean() for weight, t in parts), abs=1e-7)
         second = sum(weight * (t.var() + t.mean() ** 2) for weight, t in parts)
         assert row.std_error == pytest.approx(np.sqrt(second - row.coef**2), rel=1e-6)
-        for limit, share in ((row.lower, 0.05), (row.upper, 0.95)):
-            below = sum(weight * t.cdf(limit) for weight, t in parts)
-            assert (
-                below + spike * (limit > 0) - 1e-6 <= share <= below + spike * (limit >= 0) + 1e-6
-            )
+        # Each limit is the farther of two: the whole mixture's, and that without its spike.
+        for limit, side in ((row.lower, 1), (row.upper, -1)):
+            beyond = sum(w * (t.cdf(limit) if side > 0 else t.sf(limit)) for w, t in parts)
+            tail = max(beyond / (1 - spike), beyond + spike * (side * limit > 0))
+            assert tail == pytest.approx(0.05, abs=1e-6) if limit else tail < 0.05 < beyond + spike
+
+
+def test_the_averaged_summary_covers_an_effect_that_many_copies_share():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(40, 1)) + 1e-4 * rng.normal(size=(40, 30))
+    model = SubsetRegression(1).fit(X, X[:, 7] + 0.3 * rng.normal(size=40))
+    table = model.summary(average=True)
+    assert model.inclusion_probability_.max() < 0.05 and len(table) == 29
+    assert (table.lower == 0).all() and (table.upper > 1).all()
 
 
 @settings(max_examples=5)

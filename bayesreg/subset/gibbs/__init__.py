@@ -1,10 +1,9 @@
 """The Gibbs search: one informed sampler across all sizes, in memory that is linear in the columns.
 
 The `kernel` sweeps over a subset's `tableau`, and `chain` runs it. Here the chains go on in rounds
-until the inclusion probabilities are accurate enough. `descent` then lists each size's best.
+until the `inclusion` probabilities are accurate enough. `descent` then lists each size's best.
 """
 
-import math
 from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -32,6 +31,7 @@ from bayesreg.subset.gibbs.chain import (
     warm_up,
 )
 from bayesreg.subset.gibbs.descent import Descent
+from bayesreg.subset.gibbs.inclusion import estimate
 from bayesreg.subset.gibbs.tableau import make_candidates, make_tableau
 from bayesreg.subset.scoring.problem import count_subsets, log_model_prior, null_constant
 from bayesreg.subset.search import Findings, Job, SizeResult, distinct, empty_result, with_sample
@@ -113,15 +113,19 @@ def search(job: Job, sizes: Sequence[int]) -> Findings:
             few = all(count_subsets(data, size) <= _ENUMERABLE for size in own)
             few = few and sum(count_subsets(data, size) for size in own) <= _ENUMERABLE
             tolerance = (_FINE_TOLERANCE if few else _TOLERANCE) if job.probabilities else 0.5
-        chains = _sample(job, posterior, tolerance)
-        results, run = _results(job, posterior, chains, tolerance)
+        results, run = _results(job, posterior, *_sample(job, posterior, tolerance), tolerance)
         found.results.update(results)
         found.chains.update(dict.fromkeys(results, run))
     return found
 
 
-def _sample(job: Job, posterior: Posterior, tolerance: float) -> list[GibbsChain]:
-    """Run the chains in rounds, which do not depend on the clock or on the workers."""
+def _sample(
+    job: Job, posterior: Posterior, tolerance: float
+) -> tuple[list[GibbsChain], np.ndarray]:
+    """Return the chains, and the candidates' inclusion probabilities above their errors.
+
+    The chains run in rounds, which do not depend on the clock or on the workers.
+    """
     name, padding = f"gibbs from {posterior.smallest}", posterior.candidates.padding
     n_chains = job.sampler.n_chains
     in_parallel = partial(parallel_map, n_jobs=job.n_jobs)
@@ -144,10 +148,10 @@ def _sample(job: Job, posterior: Posterior, tolerance: float) -> list[GibbsChain
         while True:
             limit = _most_sweeps(job, posterior, chains)  # from the saved state alone, to resume
             n_batches, n_sweeps = len(chains[0].inclusion), len(chains[0].energies)
-            inclusion, error = _inclusion(posterior, chains)
             warm = n_batches > 1  # the warm-up leaves one batch, which is not kept
+            inclusion, error = estimate(posterior, chains, tolerance if warm else np.inf)
             if warm and (error.max() <= tolerance or n_sweeps + n_sweeps // n_batches > limit):
-                return chains
+                return chains, np.stack([inclusion, error])
             length, more = n_sweeps // n_batches, _BATCHES
             if warm:
                 needed = min(1.1 * n_sweeps * (error.max() / tolerance) ** 2, limit)
@@ -183,41 +187,12 @@ def _most_sweeps(job: Job, posterior: Posterior, chains: list[GibbsChain]) -> in
     return max(int(_PATIENCE / seconds / len(chains)), 2 * _BATCHES * FIRST_BATCH)
 
 
-def _inclusion(posterior: Posterior, chains: list[GibbsChain]) -> tuple[np.ndarray, np.ndarray]:
-    """Return each candidate's inclusion probability and its standard error, by batch means.
-
-    The slots' estimate is the steadier among near copies, and the single flips' for a column that
-    stands alone. Each candidate gets the blend of least variance.
-    """
-    slots, flips = np.stack([chain.inclusion for chain in chains]).transpose(2, 0, 1, 3)
-    gap = flips - slots
-    centred = gap - gap.mean(axis=(0, 1))
-    share = -(centred * slots).sum(axis=(0, 1)) / ((centred**2).sum(axis=(0, 1)) + 1e-30)
-    # Flips that never happened have no variance, and say nothing of a copy that the slots weigh.
-    agree = gap.mean(axis=(0, 1)) ** 2 * gap[..., 0].size <= 9 * (centred**2).mean(axis=(0, 1))
-    batches = slots + agree * share.clip(0, 1) * gap
-    _, n_batches, n_candidates = batches.shape
-    log_weights = np.stack([chain.log_weights for chain in chains])
-    if log_weights.any():
-        excess = softmax(log_weights) * log_weights.size - 1
-        plain, length = batches.mean(axis=(0, 1)), log_weights.shape[1] // n_batches
-        for own, chain, extra in zip(batches, chains, excess / length, strict=True):
-            batch = np.arange(len(extra))[:, None] // length
-            np.add.at(own, (batch, chain.subsets), extra[:, None])
-            own -= extra.reshape(n_batches, -1).sum(axis=1)[:, None] * plain
-    batches[..., [posterior.candidates.padding, *posterior.forced]] = 0
-
-    def error(means: np.ndarray) -> np.ndarray:
-        return means.std(axis=0) / math.sqrt(max(len(means) - 1, 1))
-
-    # Halves of chains show what is too slow to show between batches.
-    halves = [part.mean(axis=1) for part in np.array_split(batches, min(2, n_batches), axis=1)]
-    errors = np.maximum(error(batches.reshape(-1, n_candidates)), error(np.vstack(halves)))
-    return batches.mean(axis=(0, 1)).clip(0, 1), errors
-
-
 def _results(
-    job: Job, posterior: Posterior, chains: list[GibbsChain], tolerance: float
+    job: Job,
+    posterior: Posterior,
+    chains: list[GibbsChain],
+    estimates: np.ndarray,
+    tolerance: float,
 ) -> tuple[dict[int, SizeResult], GibbsRun]:
     """Turn the draws into what an enumeration of each size would give."""
     data, candidates, n_forced = job.data, posterior.candidates, len(posterior.forced)
@@ -249,7 +224,7 @@ def _results(
     log_masses = _log_masses(posterior, descent, visited)
 
     inclusion, error = np.zeros((2, len(data.columns) + 1))
-    inclusion[candidates.variable], error[candidates.variable] = _inclusion(posterior, chains)
+    inclusion[candidates.variable], error[candidates.variable] = estimates
     inclusion[data.forced], error[data.forced] = 1, 0
     results, rng = {}, np.random.default_rng(job.seed)
     for size, (subsets, energies, drawn) in visited.items():

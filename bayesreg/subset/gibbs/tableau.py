@@ -28,6 +28,7 @@ __all__ = [
     "Tableau",
     "energies_with_one_less",
     "energies_with_one_more",
+    "held_once",
     "leave_out",
     "make_candidates",
     "make_tableau",
@@ -38,6 +39,7 @@ __all__ = [
 ]
 
 BLOCK = 4  # the tableau's rows are updated so many at a time
+_WORTH_SHARING = 2**23  # cells of a table
 _NEVER = 1e300  # the floor of a column that is no candidate
 _ROOT_HALF_BITS = 0x3F3504F3  # in single precision
 
@@ -93,16 +95,13 @@ class Tableau(NamedTuple):
 
 
 def make_candidates(data: SubsetData) -> Candidates:
-    """Lay the columns out for the sampler, padded so that similar tables share a program."""
+    """Number the variables for the sampler, and lay their columns out."""
     X, y, root = data.X, data.y, 1 / data.noise
     if len(X) > 2 * (X.shape[1] + 1):  # only the cross-products matter
         triangle = np.asarray(np.linalg.qr(np.column_stack([X, y]) * root[:, None], mode="r"))
         X, y, root = triangle[:, :-1], triangle[:, -1], np.ones(len(triangle))
-    n_rows, n_columns = X.shape
-    border = min(padded_size(n_columns + 2, 64), -(-(n_columns + 2) // 512) * 512)
-    vectors = _aligned_zeros(border, -(-n_rows // 32) * 32)
-    np.multiply(X.T, root, out=vectors[:n_columns, :n_rows])
-    vectors[-2, :n_rows] = y * root
+    vectors = _lay_out(X, y, root)
+    border = len(vectors)
     several = (data.columns >= 0).sum(axis=1) > 1
     wide = np.flatnonzero(several)
     wide = wide[np.argsort(np.isin(wide, data.forced), kind="stable")]  # forced ones need no score
@@ -124,9 +123,32 @@ def make_candidates(data: SubsetData) -> Candidates:
     )
 
 
-def _aligned_zeros(n_rows: int, n_columns: int) -> np.ndarray:
-    """Return zeros that start at a multiple of 64 bytes, which JAX takes without a copy."""
-    memory = np.zeros(n_rows * n_columns + 8)
+def held_once(data: SubsetData) -> SubsetData:
+    """Make a large wide table a view of the sampler's own layout, which then needs no copy."""
+    n_rows, n_columns = data.X.shape
+    if data.X.size < _WORTH_SHARING or n_rows > n_columns or (data.noise != 1).any():
+        return data
+    return data._replace(X=_lay_out(data.X, data.y, data.noise)[:n_columns, :n_rows].T)
+
+
+def _lay_out(X: np.ndarray, y: np.ndarray, root: np.ndarray) -> np.ndarray:
+    """Return the weighted columns as rows, padded so that similar tables share a program."""
+    n_rows, n_columns = X.shape
+    border = min(padded_size(n_columns + 2, 64), -(-(n_columns + 2) // 512) * 512)
+    length = -(-n_rows // 32) * 32
+    if X.strides == (8, 8 * length) and np.shape(X.base) == (border * length + 8,):  # `held_once`
+        vectors = _aligned(border, length, X.base)
+        if (root == 1).all() and np.array_equal(vectors[-2, :n_rows], y):
+            return vectors
+    vectors = _aligned(border, length)
+    np.multiply(X.T, root, out=vectors[:n_columns, :n_rows])
+    vectors[-2, :n_rows] = y * root
+    return vectors
+
+
+def _aligned(n_rows: int, n_columns: int, memory: Any = None) -> np.ndarray:
+    """Return a matrix, of zeros by default, at a multiple of 64 bytes: JAX does not copy that."""
+    memory = np.zeros(n_rows * n_columns + 8) if memory is None else memory
     start = -memory.ctypes.data % 64 // 8
     return memory[start : start + n_rows * n_columns].reshape(n_rows, n_columns)
 
@@ -169,7 +191,7 @@ def make_tableau(
     blocks += ridge * np.eye(len(blocks))[..., None]
 
     size, n_rows = len(column), max(len(column) + 1, n_rows)
-    coef, inverse = _aligned_zeros(n_rows, len(vectors)), np.zeros((n_rows, n_rows))
+    coef, inverse = _aligned(n_rows, len(vectors)), np.zeros((n_rows, n_rows))
     np.matmul(root, along, out=coef[:size])
     coef[:size, column], inverse[:size, :size] = eye, root @ root.T
     unused = np.full(n_rows - size, padding)
