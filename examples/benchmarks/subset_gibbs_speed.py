@@ -1,22 +1,19 @@
 """Wide subset search: speed beside its peers
 
-Whole calls of the default `fit`, on all cores. Simulated columns are AR(0.7), with coefficients of
-±0.5 and unit noise. The real designs have planted effects: genotypes from `susieR`
-(`N3finemapping`), gene expression in tissues (`dslabs`) and in tumour cell lines (`ISLR`'s NCI60).
-A first call includes compilation. Warm times are the mean over three seeds of the sampler.
+The default `fit`, on all cores. AR columns have correlation 0.7 and coefficients of ±0.5 against
+unit noise. Real designs have planted effects: genotypes (`susieR`'s `N3finemapping`), and gene
+expression in tissues (`dslabs`) and tumours (`ISLR`'s NCI60). A first call includes compilation;
+warm times average three seeds. Our time varies with the response, so "five more" compares the total
+over five other data sets.
 
-`susieR` runs with its defaults, but is allowed 40 effects where there are 40. `abess` gives no
-probabilities. `millipede` takes 500 steps after 150, from a stored Gram matrix, under its isotropic
-prior with τ = 1; its g-prior fails on the duplicated genotypes.
-
-Effective samples are measured alike for both samplers, from three independent runs: the sum over
-the columns of q(1 − q), over the sum of the variances between runs of the inclusion probability q.
-So few runs give only their order of magnitude. Our seconds are the whole fit's, and `millipede`'s
-leave out its burn-in.
+`susieR` has its defaults, but 40 effects where there are 40. `abess` gives no probabilities.
+`millipede` takes 500 steps under its isotropic prior, after 150 that its rate leaves out. Effective
+samples are Σq(1 − q) over the summed variances of the probabilities q between three runs: an order
+of magnitude only.
 """
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -30,23 +27,32 @@ from bayesreg import SubsetRegression
 ABSENT, N_STEPS = "not installed", 500
 
 
-def found(chosen: np.ndarray, data: wide_tables.Planted) -> str:
-    return f"{np.sum(chosen & (data.coef != 0))} + {np.sum(chosen & (data.coef == 0))}"
-
-
 def effective_rate(inclusions: Sequence[np.ndarray], seconds: float) -> float:
     mean = np.mean(inclusions, axis=0)
     return mean @ (1 - mean) / np.var(inclusions, axis=0, ddof=1).sum() / seconds
 
 
+def on_other_data(make: Callable[..., Any]) -> str:
+    ours = theirs = 0.0
+    for seed in range(100, 101 if QUICK else 105):
+        data = make(seed=seed)
+        if (susie := wide_tables.susie(data)) is None:
+            return ABSENT
+        ours += timed(SubsetRegression().fit, data.X, data.y)[1]
+        theirs += susie.seconds
+    return f"{theirs / ours:.1f}×"
+
+
 def main() -> None:
     warnings.simplefilter("ignore")
     shapes = [(50, 100, 3)] if QUICK else [(200, 1000, 8), (1000, 2000, 40)]
-    cases: list[Any] = [("AR", wide_tables.simulated(*shape)) for shape in shapes]
-    cases += [(name, wide_tables.real(name)) for name in ("genotypes", "tissues", "tumours")]
-    times, rates = [], []
-    for name, data in cases[: 2 if QUICK else None]:
-        if data is None:
+    cases: list[Any] = [("AR", partial(wide_tables.simulated, *shape)) for shape in shapes]
+    cases += [
+        (name, partial(wide_tables.real, name)) for name in ("genotypes", "tissues", "tumours")
+    ]
+    rows = []
+    for name, make in cases[: 2 if QUICK else None]:
+        if (data := make()) is None:
             continue
         fits = [partial(SubsetRegression(random_state=k).fit, data.X, data.y) for k in range(3)]
         jax.clear_caches()
@@ -54,20 +60,18 @@ def main() -> None:
         models, seconds = zip(*map(timed, fits), strict=True)
         warm, susie, abess = np.mean(seconds), wide_tables.susie(data), wide_tables.abess(data)
         runs: list[Any] = [wide_tables.millipede(data, seed, N_STEPS) for seed in range(3)]
-        peers, label = [susie, abess, runs[0]], wide_tables.label(name, data)
+        times = [peer.seconds if peer else ABSENT for peer in (susie, abess, runs[0])]
         ratio = ABSENT if susie is None else f"{susie.seconds / warm:.1f}×"
-        times.append([label, first, warm, *(p.seconds if p else ABSENT for p in peers), ratio])
-        ours = effective_rate([model.inclusion_probability_ for model in models], warm)
-        theirs: Any = ABSENT
+        others = on_other_data(make) if len(data.y) < 1000 else "not run"  # minutes of `susieR`
+        rate = ABSENT
         if runs[0]:
             kept = np.mean([r.seconds for r in runs]) * N_STEPS / (N_STEPS + wide_tables.BURN_IN)
-            theirs = effective_rate([r.inclusion for r in runs], kept)
-        chosen = [found(peer.chosen, data) if peer else ABSENT for peer in peers]
-        rates.append([label, ours, theirs, found(models[0].support_, data), *chosen])
-    names = ["`susieR`", "`abess`", "`millipede`"]
-    print(table(["Seconds", "First", "Warm", *names, "Warm, faster than `susieR` by"], times))
-    header = ["Table", "Effective samples a second", "`millipede`'s", "True + false columns chosen"]
-    print(table([*header, *names], rates))
+            ours = effective_rate([model.inclusion_probability_ for model in models], warm)
+            rate = f"{ours / effective_rate([r.inclusion for r in runs], kept):,.0f}×"
+        rows.append([wide_tables.label(name, data), first, warm, *times, ratio, others, rate])
+    header = ["Seconds", "First", "Warm", "`susieR`", "`abess`", "`millipede`"]
+    header += ["Faster than `susieR`", "Five more", "Effective samples/s over `millipede`'s"]
+    print(table(header, rows))
 
 
 if __name__ == "__main__":
