@@ -34,6 +34,8 @@ __all__ = [
     "predictive",
 ]
 
+# The series holds for eigenvalues of the links above -44. Only a nearly exact tie among many
+# responses asks for less, and it then comes out looser than it is.
 _SQUARINGS = 5
 
 

@@ -1,11 +1,8 @@
 """Multivariate regression: time and memory of the nonlinear mean.
 
-Each fit is the default one with `nonlinear=True`, in a new process: its time includes compilation,
-and memory is that process's peak. The simulated tables have ten predictors and eight responses,
-each a sine and a product of predictors plus correlated noise of variance 0.25, with 30% missing.
-Their responses have too many values for the exact form. The error is the mean squared distance of
-2,000 new predictions from the true mean. The trees are one `ExtraTreesRegressor(100,
-min_samples_leaf=2)` a response, from X alone, on every core.
+Each fit runs in a new process. The simulated responses are sines and products of the predictors,
+30% missing, with noise of variance 0.25. The error is the mean squared distance of new predictions
+from the true mean. The trees are those above, from X alone.
 """
 
 import warnings

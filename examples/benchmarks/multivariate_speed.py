@@ -1,11 +1,7 @@
 """Multivariate regression: speed.
 
-The default cross-validated fit of `simulate()`: 26 predictors, 22 responses, 60% missing. A first
-call runs in a new process and includes compilation; memory is that process's peak. R's `cglasso`
-has no cross-validation, so it is timed on a 10 × 10 penalty path for each of five folds and for
-all rows, if it is installed. The fit of 11,400 rows has fixed penalties.
-
-An iteration is one EM iteration at fixed penalties: the time of the first 20, warm, over 20.
+The default fit of `simulate()`: 26 predictors, 22 responses, 60% missing. The fit of 11,400 rows
+has fixed penalties. An iteration is one of EM, warm.
 """
 
 import numpy as np
@@ -17,6 +13,7 @@ from bayesreg.multivariate import Params, SparseMultivariateRegression, em, simu
 ROWS = (114, 128) if QUICK else (114, 1140, 11400)
 ITERATIONS = 20
 
+# cglasso has no cross-validation, so it is timed on a path for each of five folds and for all rows.
 CGLASSO = """
 fold <- sample(rep(1:5, length.out = nrow(X)))
 path <- function(rows) cglasso(. ~ ., data = datacggm(Y = as.matrix(Y[rows, ]), X = X[rows, ]),

@@ -1,14 +1,8 @@
-"""Lasso and graphical lasso: speed
+"""Lasso and graphical lasso: speed.
 
-The graphical lasso runs on the correlations of the 200 probes of the eye data (120 rows, so the
-matrix is singular). Both solvers must come within 1e-3 of the optimum. Ours stops at a duality
-gap of 1e-3. R's `glasso` has no such setting, so it gets the loosest threshold on a 1-2-5 ladder
-whose result turns out to be that close. The second table has both at their defaults.
-
-The lasso is set beside scikit-learn's at the same relative duality gap, 1e-10. The larger problems
-are simulated with five common factors, with penalties 0.05 (lasso) and 0.3 (graphical lasso, to a
-gap of 1e-3). Their memory is that of the whole process. The graphical lasso's cost is cubic, and
-2,000 connected variables take minutes, so its larger problem has about ten times the entries.
+The graphical lasso runs on the eye data's singular 200 × 200 correlations. In the first table, it
+and R's `glasso` are set to come just within 1e-3 of the optimum; in the second, both have their
+defaults. The lassos share a relative duality gap of 1e-10. The last table is simulated.
 """
 
 import warnings
@@ -22,6 +16,8 @@ from sklearn.linear_model import Lasso
 from bayesreg.solvers import graphical_lasso, lasso
 
 ACCURACY = 1e-3
+# R's glasso cannot stop at a duality gap, so it gets the loosest threshold on a 1-2-5 ladder whose
+# result turns out to be within ACCURACY.
 GLASSO = """
 S <- as.matrix(S); penalty <- setting[1, 1]; optimum <- setting[2, 1]; accuracy <- setting[3, 1]
 run <- function(thr) {
