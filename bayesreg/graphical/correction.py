@@ -46,7 +46,8 @@ _RIDGE = 3.0
 # The pilot takes a column if chance would offer one as good this many times in a table.
 _FALSE_PILOTS = 0.2
 # Few missed effects give heavier tails than noise does: their variance has this much freedom.
-_MISSED_FREEDOM = 20
+# With twice as much, pilot columns that stand in for such effects pass Holm in up to 8% of runs.
+_MISSED_FREEDOM = 10
 # The share of its variance below which a column counts as a combination of the pilot's.
 _COLLINEAR = 1e-9
 # Sums of squares below this are rounding error; the response has length 1.
