@@ -54,6 +54,7 @@ def run(output: Path) -> None:
     print(f"Of the {len(doubtful)} above, it upholds {', '.join(upheld) or 'none'}.")
     for warning in caught:
         print(f"It warns: {warning.message}")
+    print("That is: MAML1 goes with many genes a little, and these samples single out none.")
     print(f"Free energy under the graph-structured prior: {model.free_energy(X, y).value:.1f}")
 
     print("\nWhat could these samples show? Plant five effects of 1 sd of the noise, and refit:")
