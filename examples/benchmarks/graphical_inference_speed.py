@@ -1,10 +1,7 @@
 """Graphical least squares: time beside the desparsified lasso.
 
-The tables and the settings of `hidimstat` are those of the section on error rates, with five weak
-effects. Each time is a whole fit with its p-values, in one process with one BLAS thread. "First"
-includes compilation, and "warm" is the median of three more calls. Most of the default's time is
-the graph search, which "graph given" leaves out, as when many responses share one X. `hidimstat`
-compiles nothing, and is timed once after a small fit.
+Seconds for a fit and its p-values, on the tables of the error rates with five weak effects and one
+BLAS thread. "Warm" is the median of nine calls. `hidimstat` gets the better of two.
 """
 
 import warnings
@@ -19,17 +16,14 @@ from threadpoolctl import threadpool_limits
 from bayesreg.graphical import GraphicalRegression
 
 
-def ours(X: np.ndarray, y: np.ndarray, **settings: object) -> GraphicalRegression:
-    model = GraphicalRegression(**settings).fit(X, y)
-    model.summary()
-    return model
+def ours(X: np.ndarray, y: np.ndarray, **settings: object) -> None:
+    GraphicalRegression(**settings).fit(X, y).summary()
 
 
 def peer_seconds(X: np.ndarray, y: np.ndarray, settings: dict) -> float:
     from hidimstat import DesparsifiedLasso
 
-    DesparsifiedLasso(**settings).fit_importance(X[:, :5], y)
-    return timed(DesparsifiedLasso(**settings).fit_importance, X, y)[1]
+    return min(timed(DesparsifiedLasso(**settings).fit_importance, X, y)[1] for _ in range(2))
 
 
 def main() -> None:
@@ -40,15 +34,13 @@ def main() -> None:
     rows = []
     for name, X in designs().items():
         y = draw(X, "5 weak", "normal", 0)[1]
-        model, first, warm = first_and_warm(partial(ours, X, y))
-        given = first_and_warm(partial(ours, X, y, graph=model.graph_, correction=True)).warm
-        plain = first_and_warm(partial(ours, X, y, correction=False)).warm
-        rows.append([f"{name}, {len(X)} × {X.shape[1]}", first, warm, given, plain])
+        _, first, warm = first_and_warm(partial(ours, X, y), 9)
+        plain = first_and_warm(partial(ours, X, y, correction=False), 9).warm
+        rows.append([name, first, warm, plain])
         for settings in peers.values():
             seconds = peer_seconds(X, y, settings)
-            rows[-1] += [seconds, seconds / warm]
-    header = ["table", "first (s)", "warm (s)", "graph given (s)", "uncorrected (s)"]
-    print(table(header + [cell for name in peers for cell in (f"{name} (s)", "speed-up")], rows))
+            rows[-1].append(f"{seconds:.2f} ({seconds / warm:.1f}×)")
+    print(table(["table", "first", "warm", "uncorrected", *peers], rows))
 
 
 if __name__ == "__main__":
