@@ -7,7 +7,7 @@ With S the common neighbours of a and b:
   among the nodes adjacent to all of S, so only those are searched.
 """
 
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from itertools import combinations
 from typing import NamedTuple
 
@@ -103,24 +103,18 @@ class ChordalGraph:
         self.adjacency, self.max_clique = adjacency.copy(), max_clique
         self._neighbours = _neighbours(adjacency)
         self.component = connected_components(csr_array(adjacency))[1]
-        # For a separator, nodes known to be connected around it. Only a deletion can part them.
-        self._joined: dict[tuple[int, ...], Collection[int]] = {}
 
-    def side(self, start: int, separator: list[int], until: int = -1) -> set[int]:
-        """Return the component of `start` among the nodes adjacent to all of `separator`.
-
-        Once it is found to hold the node `until`, the rest may be left out.
-        """
+    def side(self, start: int, separator: list[int]) -> Iterator[int]:
+        """Yield the component of `start` among the nodes adjacent to all of `separator`."""
         neighbours, queue, seen = self._neighbours, [start], {start, *separator}
+        yield start
         for node in queue:
             if ahead := neighbours[node] - seen:
                 seen |= ahead
                 for member in separator:
                     ahead &= neighbours[member]
                 queue += ahead
-                if until in ahead:
-                    break
-        return set(queue)
+                yield from ahead
 
     def near_pairs(self) -> Iterator[Pair]:
         """Yield every pair that is adjacent or has a common neighbour."""
@@ -141,14 +135,14 @@ class ChordalGraph:
 
     def is_legal(self, move: Move) -> bool:
         """Say whether a candidate keeps the graph chordal."""
-        a, b, separator, sign = move
+        (a, b, separator, sign), neighbours = move, self._neighbours
         if sign < 0 or not separator:
             return True
-        known = self._joined.get(key := tuple(separator), ())
-        if (a in known and b in known) or b in (known := self.side(a, separator, b)):
-            self._joined[key] = known
-            return False
-        return True
+        # Looking two steps ahead ends most walks before they fan out from a hub.
+        goal = neighbours[b].intersection(*[neighbours[member] for member in separator])
+        return not goal or all(
+            goal.isdisjoint(neighbours[node]) for node in self.side(a, separator)
+        )
 
     def toggle(self, move: Move) -> list[Pair]:
         """Make a legal move, and return the pairs whose common neighbours or legality may change.
@@ -163,10 +157,8 @@ class ChordalGraph:
             touched += [(end, node) for node in sorted(neighbours[other] - {end}, reverse=True)]
         neighbours[a] ^= {b}
         neighbours[b] ^= {a}
-        if sign < 0:
-            self._joined.clear()
-            if not separator:
-                component[list(self.side(b, []))] = component.max() + 1
+        if not separator and sign < 0:
+            component[list(self.side(b, []))] = component.max() + 1
         elif not separator:
             component[component == component[b]] = component[a]
         return touched

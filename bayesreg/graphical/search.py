@@ -227,7 +227,7 @@ class _BicSearch(_Search):
         if move[3] < 0 and move[2]:
             touched += product(*self._sides(move))
         elif move[3] < 0:
-            side = self.graph.side(move[0], [])
+            side = set(self.graph.side(move[0], []))
             self._offer_bridges((a, b) for a, b in self._bridges if (a in side) != (b in side))
         self._score(self.graph.candidates(touched))
 
