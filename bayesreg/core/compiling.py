@@ -1,6 +1,7 @@
 """How our programs are compiled and run: their precision, options and device."""
 
 import functools
+import threading
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
@@ -15,6 +16,18 @@ R = TypeVar("R")
 _PLAIN_LOOPS = ("xla_cpu_use_fusion_emitters", False)
 _ONE_THREAD = ("xla_disable_hlo_passes", "cpu-parallel-task-assigner")
 _WIDE_VECTORS = ("xla_cpu_prefer_vector_width", 512)
+
+
+def _once(make: Callable[[], R]) -> Callable[[], R]:
+    """Cache a result. Threads that ask together must share it, or each would compile anew."""
+    cached, lock = functools.cache(make), threading.Lock()
+
+    @functools.wraps(make)
+    def get() -> R:
+        with lock:
+            return cached()
+
+    return get
 
 
 @functools.cache
@@ -41,7 +54,7 @@ def quick_jit(
     keeps XLA's usual emitters, since the plain one makes a slow loop of each scatter.
     """
 
-    @functools.cache
+    @_once
     def compiled() -> Callable[..., Any]:
         wanted = {_PLAIN_LOOPS: not scatters, _ONE_THREAD: one_thread, _WIDE_VECTORS: wide}
         options = dict(option for option, on in wanted.items() if on and _is_known(*option))
@@ -50,7 +63,7 @@ def quick_jit(
     return functools.wraps(function)(lambda *args, **kwargs: compiled()(*args, **kwargs))
 
 
-@functools.cache
+@_once
 def inline_device() -> Any:
     """Return a CPU device that runs each program on the thread that calls it, or else None.
 

@@ -168,7 +168,7 @@ def check_aligned(first: Frame, second: Frame) -> None:
         at = next((i for i, (u, v) in enumerate(zip(a, b, strict=True)) if str(u) != str(v)), 0)
         raise ValueError(
             f"The pandas indexes of {first.role} and {second.role} disagree: position {at} is "
-            f"{a[at]!r} in one and {b[at]!r} in the other. Align them, as in "
+            f"{a.tolist()[at]!r} in one and {b.tolist()[at]!r} in the other. Align them, as in "
             f"{second.role}.loc[{first.role}.index], or pass arrays to pair the rows by position."
         )
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import inspect
 import threading
 import uuid
 import warnings
@@ -73,7 +74,7 @@ def _in_pool(
     finally:
         stop.set()
         del _stop_events[key]
-        if results.gi_frame is not None:
+        if inspect.getgeneratorstate(results) != inspect.GEN_CLOSED:
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", module="joblib")  # "tasks have been cancelled"
                 results.close()

@@ -89,7 +89,7 @@ def positions(labels: tuple[pd.Index, ...], known: tuple[pd.Index, ...]) -> np.n
     pairs = zip(labels, known, strict=True)
     found = np.column_stack([find_labels(new, old, f"Column {old.name!r}") for new, old in pairs])
     evaluators, objects = (column.dropna().unique() for column in labels)
-    knows_evaluator, knows_object = (found >= 0).any(axis=0)
+    knows_evaluator, knows_object = found.max(axis=0, initial=-1) >= 0
     any_label = len(evaluators) + len(objects) > 0
     if not knows_object and (len(objects) > 1 if knows_evaluator else any_label):
         what = "object" if knows_evaluator or not len(evaluators) else "label"
