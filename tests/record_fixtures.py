@@ -25,14 +25,38 @@ MODELS = {
     "mixture-rem": bayesreg.MixtureRegression(2, algorithm="rem", n_init=2),
     "rating-gmanova": bayesreg.RatingRegression("gmanova"),
     "graphical-bootstrap": bayesreg.GraphicalRegression("sse", n_bootstrap=20),
+    "multivariate-nonlinear": bayesreg.SparseMultivariateRegression(cv=3, nonlinear=True),
+    "subset-gibbs": bayesreg.SubsetRegression(sampler=bayesreg.subset.Gibbs(), search="gibbs"),
+    "mixture-outliers": clone(ESTIMATORS["mixture"]).set_params(gating="covariates", outliers=True),
+    "rating-covariates": bayesreg.RatingRegression(evaluator_noise=True),
+    "graphical-corrected": bayesreg.GraphicalRegression(correction=True),
+    **{f"{method}-weighted": estimator for method, estimator in ESTIMATORS.items()},
 }
-SEARCH = bayesreg.SubsetRegression(4, search="exhaustive", n_jobs=1)
+SEARCHES = {
+    "subset-interrupted": bayesreg.SubsetRegression(4, search="exhaustive", n_jobs=1),
+    "subset-sampling": MODELS["subset-gibbs"],
+    "subset-proving": bayesreg.SubsetRegression(
+        30, criterion="bic", search="branch_and_bound", probabilities=False
+    ),
+}
 
 
 def read_table(fixture):
-    """The X and y that a fixture was fitted to."""
-    method = fixture.stem.partition("-")[0]
-    return (pd.read_csv(fixture.with_name(f"{method}.{part}.csv")).squeeze() for part in "Xy")
+    """The X and y that a fixture was fitted to: its own, or else its method's."""
+    own = fixture.with_suffix(".X.csv").exists()
+    name = fixture.stem if own else fixture.stem.partition("-")[0]
+    return (pd.read_csv(fixture.with_name(f"{name}.{part}.csv")).squeeze() for part in "Xy")
+
+
+def own_tables():
+    """Tables for the options that the methods' own would leave unused."""
+    rng = np.random.default_rng(0)
+    X, y = tables("multivariate")
+    yield "multivariate-nonlinear", X, y.add(3 * np.cos(2 * X["dose"]), axis=0).round(4)
+    X, y = tables("rating")
+    yield "rating-covariates", X.assign(turn=np.arange(len(X)) % 4), y
+    X = pd.DataFrame(rng.normal(size=(60, 30)).round(2)).add_prefix("x")
+    yield "subset-proving", X, pd.Series(rng.normal(size=60).round(2), name="y")
 
 
 def record_api():
@@ -44,14 +68,15 @@ def record_api():
 
 
 def record_models(folder):
-    for method in ESTIMATORS:
-        for part, table in zip("Xy", tables(method), strict=True):
-            if not (path := folder / f"{method}.{part}.csv").exists():
+    for name, *parts in [*((method, *tables(method)) for method in ESTIMATORS), *own_tables()]:
+        for part, table in zip("Xy", parts, strict=True):
+            if not (path := folder / f"{name}.{part}.csv").exists():
                 table.to_csv(path, index=False)
     for name, estimator in MODELS.items():
         if not (path := folder / f"{name}.bayesreg").exists():
             X, y = read_table(path)
-            model = clone(estimator).fit(X, y)
+            weights = 1 + np.arange(len(y)) % 3 if name.endswith("-weighted") else None
+            model = clone(estimator).fit(X, y, sample_weight=weights)
             bayesreg.save(model, path)
             expected = pd.DataFrame(np.column_stack(model.predict(X, return_std=True)))
             expected.to_csv(path.with_suffix(".expected.csv"), index=False, float_format="%.12g")
@@ -59,19 +84,20 @@ def record_models(folder):
 
 
 def record_checkpoint(path):
-    run, tasks = checkpoint._run_bundle, []
+    """Interrupt a search just after an early save."""
+    save, saves = checkpoint._save_or_warn, []
 
     def interrupted(*arguments):
-        tasks.append(None)
-        if len(tasks) > 2:
+        saves.append(save(*arguments))
+        if len(saves) == (2 if path.stem == "subset-interrupted" else 1):
             raise KeyboardInterrupt
-        return run(*arguments)
 
     with (
-        mock.patch.object(checkpoint, "_run_bundle", interrupted),
+        mock.patch.multiple(checkpoint, _save_or_warn=interrupted, _SECONDS_BETWEEN_SAVES=0),
         contextlib.suppress(KeyboardInterrupt),
     ):
-        clone(SEARCH).set_params(checkpoint=path).fit(*read_table(path))
+        clone(SEARCHES[path.stem]).set_params(checkpoint=path).fit(*read_table(path))
+        sys.exit(f"The search of {path.stem} ended before it could be interrupted.")
 
 
 if __name__ == "__main__":
@@ -79,5 +105,6 @@ if __name__ == "__main__":
     folder.mkdir(parents=True, exist_ok=True)
     record_api()
     record_models(folder)
-    if not (path := folder / "subset-interrupted.checkpoint").exists():
-        record_checkpoint(path)
+    for name in SEARCHES:
+        if not (path := folder / f"{name}.checkpoint").exists():
+            record_checkpoint(path)

@@ -16,7 +16,7 @@ import pandas as pd
 import pytest
 import sklearn
 from public_api import describe
-from record_fixtures import MODELS, SEARCH, read_table
+from record_fixtures import MODELS, SEARCHES, read_table
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 from sklearn.pipeline import make_pipeline
@@ -69,7 +69,9 @@ def test_this_format_has_its_fixtures():
     current = [
         path for path in RELEASED + CHECKPOINTS if path.parent.name == f"format_{FORMAT_VERSION}"
     ]
-    assert {path.stem for path in current} == {*MODELS, "subset-interrupted"}
+    assert {path.stem for path in current} == {*MODELS, *SEARCHES}
+    text = "".join(zipfile.ZipFile(path).read("bayesreg.json").decode() for path in current)
+    assert [s.tag for s in schema._by_type.values() if f'"{s.tag}"' not in text] == []
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
@@ -152,13 +154,19 @@ def test_attributes_of_the_users_own_are_kept_and_undeclared_state_is_refused(tm
 
 @pytest.mark.parametrize("path", CHECKPOINTS, ids=lambda path: f"{path.parent.name}-{path.stem}")
 def test_released_checkpoints_resume(path, tmp_path):
-    stages = read_archive(path, "checkpoint")["stages"].values()
-    assert any(0 < stage["done"] < stage["total"] for stage in stages)
+    content, search = read_archive(path, "checkpoint"), clone(SEARCHES[path.stem])
+    if search.search == "exhaustive":
+        assert any(0 < stage["done"] < stage["total"] for stage in content["stages"].values())
     X, y = read_table(path)
-    resumed = clone(SEARCH).set_params(checkpoint=shutil.copy(path, tmp_path)).fit(X, y)
-    fresh = clone(SEARCH).fit(X, y)
-    pd.testing.assert_frame_equal(resumed.ranking_, fresh.ranking_, rtol=1e-9)
-    np.testing.assert_allclose(resumed.inclusion_probability_, fresh.inclusion_probability_, 1e-9)
+    fresh = clone(search).fit(X, y)
+    resumed = search.set_params(checkpoint=shutil.copy(path, tmp_path)).fit(X, y)
+    if search.search != "gibbs":
+        pd.testing.assert_frame_equal(resumed.ranking_, fresh.ranking_, rtol=1e-9)
+    if search.probabilities:  # a later release's sampler may go on by other draws
+        close = {"atol": 0.01} if search.search == "gibbs" else {"rtol": 1e-9}
+        np.testing.assert_allclose(
+            resumed.inclusion_probability_, fresh.inclusion_probability_, **close
+        )
 
 
 def test_metadata_requests_are_kept(tmp_path):
