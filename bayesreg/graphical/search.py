@@ -147,9 +147,10 @@ class _Search(ABC):
             self.steps.append(SearchStep(sign, min(a, b), max(a, b), n_edges, self.loss, objective))
         return self
 
-    def _sides(self, move: Move) -> list[list[int]]:
+    def _sides(self, move: Move) -> tuple[list[int], list[int]]:
         """Return the nodes on each side of a move's edge, which must be absent."""
-        return [sorted(self.graph.side(end, move[2]), reverse=True) for end in move[:2]]
+        first, second = (sorted(self.graph.side(end, move[2]), reverse=True) for end in move[:2])
+        return first, second
 
     @abstractmethod
     def _score(self, candidates: Iterator[Move]) -> None:
@@ -297,9 +298,9 @@ class _SseSearch(_Search):
         slot = change.argmin()
         change, pair = change[slot], self._members[slot, -2:]
         if ((component := self.graph.component) != component[0]).any():
-            *ends, bridge = np.asarray(best_bridge(*self._on_device, self._gradient, component))
-            if bridge + self.penalty < change:
-                change, pair = bridge + self.penalty, ends
+            bridge = np.asarray(best_bridge(*self._on_device, self._gradient, component))
+            if bridge[2] + self.penalty < change:
+                change, pair = bridge[2] + self.penalty, bridge[:2]
         return float(change), next(self.graph.candidates([(int(pair[0]), int(pair[1]))]), None)
 
     def _take(self, move: Move, loss: float) -> None:
