@@ -80,6 +80,8 @@ def size_probabilities(
 def _order(values: np.ndarray, subsets: np.ndarray, tie: float) -> np.ndarray:
     """Sort the finite values, and those that tie by their variables."""
     order = np.argsort(values, kind="stable")[: np.isfinite(values).sum()]
+    if len(order) < 2:
+        return order
     cluster = np.cumsum(np.diff(values[order], prepend=-np.inf) > tie)
     return order[np.lexsort((*subsets[order].T[::-1], cluster))]
 

@@ -118,6 +118,7 @@ def test_the_least_rss_of_lmsubsets(reference_data, width, rss):
 @pytest.fixture
 def short_tasks(monkeypatch):
     """Thirty columns, in many rounds."""
+    monkeypatch.setattr(branch_and_bound, "_FIRST_STEPS", 1)
     monkeypatch.setattr(branch_and_bound, "_TASK_STEPS", 1)
     monkeypatch.setattr(branch_and_bound, "_FEWEST_STEPS", 4)
     return table(3, 30)[:2]

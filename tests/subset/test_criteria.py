@@ -90,6 +90,19 @@ def test_score_of_padded_subsets_with_groups_equals_the_refit(fit_intercept):
         np.testing.assert_allclose(found, expected[name], rtol=1e-10)
 
 
+@pytest.mark.parametrize("fit_intercept", [True, False])
+def test_subsets_of_many_widths_score_together_as_each_does_alone(fit_intercept):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(50, 22))
+    X[:, 12] = X[:, 0] - X[:, 1]
+    data = make_data(X[:, :-1], X[:, -1], folds=make_folds(4, 50), fit_intercept=fit_intercept)
+    subsets = [np.sort(rng.permutation(21)[:size]) for size in rng.permutation(22)]
+    together, alone = score_subsets(data, subsets), [score_subsets(data, [s]) for s in subsets]
+    assert 0 < np.isinf(together["bic"]).sum() < 15
+    for name, values in together.items():
+        np.testing.assert_allclose(values, [scores[name][0] for scores in alone], rtol=1e-10)
+
+
 @pytest.mark.parametrize(
     ("widths", "sizes", "forced"),
     [

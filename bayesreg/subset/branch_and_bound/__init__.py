@@ -38,7 +38,8 @@ __all__ = ["NoBound", "bounded_problem", "search"]
 
 _QUEUE = 1024  # open nodes in one call of the kernel
 _TASK_STEPS = 4096  # about half a second
-_FEWEST_STEPS = 48  # of branching, once a start has been reached from the root
+_FIRST_STEPS = 768  # before the work is shared out, which costs each node its way from the root
+_FEWEST_STEPS = 32  # of branching, once a start has been reached from the root
 _NODES_A_TASK, _MOST_TASKS = 2 * LANES, 256
 
 
@@ -76,29 +77,29 @@ def search(job: Job, sizes: Sequence[int], most_nodes: float = math.inf) -> Find
 
 
 def _start(problem: BoundedProblem, wanted: Wanted) -> Frontier:
-    """Find good subsets to cut against, and open enough nodes to share out."""
+    """Find good subsets to cut against, and walk alone for a while."""
     found = [Incumbents(np.zeros((0, (problem.extra >= 0).sum()), bool), np.zeros(0))]
     for root in problem.roots[:2]:
         found.append(beam_search(problem, make_tree(problem, root == ABSENT), root, wanted))
     frontier = Frontier(problem.roots, merge(found, wanted))
-    return _advance(problem, wanted, frontier, 2 * _NODES_A_TASK)
+    return _advance(problem, wanted, frontier, _FIRST_STEPS)
 
 
 def _advance(
     problem: BoundedProblem,
     wanted: Wanted,
     frontier: Frontier,
-    enough_nodes: float = math.inf,
+    most_steps: int | None = None,
     bar: Progress | None = None,
 ) -> Frontier:
-    """Walk on for a task's steps, or until ``enough_nodes`` are open to share out."""
-    nodes, incumbents, n_steps = frontier
+    """Walk on for so many steps: by default, those of a task."""
+    (nodes, incumbents, n_steps), most_steps = frontier, most_steps or _TASK_STEPS
 
     @lru_cache(1)
     def tree_without(absent: tuple[bool, ...]) -> Tree:
         return jax.device_put(make_tree(problem, np.array(absent)), inline_device())
 
-    while 0 < len(nodes) < enough_nodes and n_steps < _TASK_STEPS:
+    while len(nodes) and n_steps < most_steps:
         if (stop := cancellation.get()) is not None and stop.is_set():
             raise KeyboardInterrupt
         absent = nodes[0] == ABSENT
@@ -106,7 +107,7 @@ def _advance(
         limits = limits_of(problem, incumbents, wanted)
         starts = np.resize(nodes[same_tree], (_QUEUE, len(absent)))
         fewest = _FEWEST_STEPS + int((starts[0] > PENDING).sum())
-        most = max(_TASK_STEPS - n_steps, fewest) if math.isinf(enough_nodes) else fewest
+        most = max(most_steps - n_steps, fewest)
         state = walk(tree_without(tuple(absent)), limits, starts, len(same_tree), fewest, most)
         state = jax.tree.map(np.asarray, state)
         opened = state.stacks[np.arange(len(absent)) < state.height[:, None]]

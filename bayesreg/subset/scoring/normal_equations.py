@@ -25,9 +25,11 @@ def fit_together(
 ]:
     """Return each subset's triangular factor, its CV error, and whether they can be relied on.
 
-    The response is last in ``index``. ``blocks`` hold some folds' rows, and their weights.
+    The response is last in ``index``, and -1 is padding, whose factor is 1. ``blocks`` hold some
+    folds' rows, and their weights.
     """
-    (n_subsets, width), each = index.shape, np.arange(len(index))
+    (n_subsets, width), each, padding = index.shape, np.arange(len(index)), (index < 0).T[..., None]
+    vectors, index = np.vstack([np.zeros_like(vectors[0]), vectors]), index + 1
     parts = [vectors[None], *(vectors[:, held_out].swapaxes(0, 1) for held_out, _ in blocks)]
     grams = np.concatenate([part @ part.mT for part in parts])
     grams[1:] = grams[0] - grams[1:]
@@ -40,6 +42,7 @@ def fit_together(
     for j in range(width - 1):
         row = grams.take(cells[j, j:], axis=0)
         row -= np.einsum("isf,ijsf->jsf", factor[:j, j], factor[:j, j:])
+        row[0] += padding[j]
         np.multiply(row, 1 / np.sqrt(row[0]), out=factor[j, j:])
     coef = np.full(factor.shape[1:], -1.0)
     for j in reversed(range(width - 1)):

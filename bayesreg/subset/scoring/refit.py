@@ -27,6 +27,8 @@ _WORTH_SHARING, _MOST_FOLDS = 8, 20  # subsets, and folds beyond which a QR is t
 _NUDGE = 2.0**-44  # keeps a fold's system from being exactly singular
 _DOUBTFUL = 1e4  # a system that magnifies this much is not relied on
 
+_Group = tuple[np.ndarray, np.ndarray]  # positions and columns of equally wide subsets
+
 
 class Factors(NamedTuple):
     """QR factors of the whitened rows of some subsets that have equally many columns."""
@@ -89,32 +91,51 @@ def factorize(
         remainder, full_rank = triangle[:, -1, -1] ** 2, _full_rank(inner)
         return Factors(positions, own, inner, projection, remainder, full_rank, cv_error)
 
-    def factor(batch: tuple[np.ndarray, np.ndarray]) -> list[Factors]:
-        (positions, own), found = batch, []
-        index = np.zeros((len(own), lead + own.shape[1] + 1), int)
-        index[:, lead:-1], index[:, -1] = np.searchsorted(used, own) + 1, len(vectors) - 1
-        shared, left = np.unique(index), np.arange(len(own))
-        alike = len(shared) ** 2 <= 4 * index.size * index.shape[1]
-        if alike and len(own) >= _WORTH_SHARING and len(folds) <= _MOST_FOLDS:
-            *fits, fine = fit_together(vectors[shared], np.searchsorted(shared, index), blocks)
-            left = np.flatnonzero(~fine)
-            if fine.any():
-                found.append(factors(*(array[fine] for array in (positions, own, *fits))))
-        step = max(1, _BATCH_CELLS // (vectors.shape[1] * index.shape[1]))
-        for some in (left[start : start + step] for start in range(0, len(left), step)):
-            fit = _fit_apart(vectors[index[some]].mT, len(rows), blocks, lead)
-            found.append(factors(positions[some], own[some], *fit))
+    def factor(batch: list[_Group]) -> list[Factors]:
+        width, found = lead + batch[-1][1].shape[1] + 1, []
+        ends = np.cumsum([len(own) for _, own in batch])
+        index = np.full((ends[-1], width), -1)  # narrower subsets are padded in front
+        for end, (_, own) in zip(ends, batch, strict=True):
+            part = index[end - len(own) : end, width - lead - own.shape[1] - 1 :]
+            part[:, :lead], part[:, lead:-1] = 0, np.searchsorted(used, own) + 1
+        index[:, -1] = len(vectors) - 1
+        shared, fine = np.unique(index[index >= 0]), np.zeros(len(index), bool)
+        alike = len(shared) ** 2 <= 4 * index.size * width
+        if alike and len(index) >= _WORTH_SHARING and len(folds) <= _MOST_FOLDS:
+            within = np.where(index < 0, -1, np.searchsorted(shared, index))
+            triangle, cv_error, fine = fit_together(vectors[shared], within, blocks)
+        step = max(1, _BATCH_CELLS // (vectors.shape[1] * width))
+        for end, (positions, own) in zip(ends, batch, strict=True):
+            mine, skip = np.arange(end - len(own), end), width - lead - own.shape[1] - 1
+            if (done := fine[mine]).any():
+                fit = triangle[mine[done], skip:, skip:], cv_error[mine[done]]
+                found.append(factors(positions[done], own[done], *fit))
+            left = np.flatnonzero(~done)
+            for some in (left[start : start + step] for start in range(0, len(left), step)):
+                fit = _fit_apart(vectors[index[mine[some], skip:]].mT, len(rows), blocks, lead)
+                found.append(factors(positions[some], own[some], *fit))
         return found
 
-    batches: list[tuple[np.ndarray, np.ndarray]] = []
-    for positions, columns in groups:
-        cells = max((len(folds) + 1) * (columns.shape[1] + 2) ** 2, vectors.shape[1])
-        step = max(1, _SHARED_CELLS // cells)
-        cuts = range(step, len(positions), step)
-        batches += zip(np.split(positions, cuts), np.split(columns, cuts), strict=True)
+    batches = _batches(groups, len(folds), vectors.shape[1])
     if n_jobs == 1 or len(rows) * sum(own.size for _, own in groups) < _WORTH_THREADS:
         return itertools.chain.from_iterable(map(factor, batches))
     return itertools.chain.from_iterable(parallel_imap(factor, batches, n_jobs=n_jobs, local=True))
+
+
+def _batches(groups: list[_Group], n_folds: int, n_rows: int) -> list[list[_Group]]:
+    """Cut the groups that are large, and pool neighbours that have only a few subsets."""
+    batches: list[list[_Group]] = []
+    for positions, columns in groups:
+        step = max(1, _SHARED_CELLS // max((n_folds + 1) * (columns.shape[1] + 2) ** 2, n_rows))
+        pooled = sum(len(own) for own, _ in batches[-1]) if batches else np.inf
+        if pooled + len(positions) <= min(step, 2 * _WORTH_SHARING):
+            batches[-1].append((positions, columns))
+        else:
+            batches += [
+                [(positions[start : start + step], columns[start : start + step])]
+                for start in range(0, len(positions), step)
+            ]
+    return batches
 
 
 def _full_rank(triangle: np.ndarray) -> np.ndarray:
@@ -135,7 +156,7 @@ def _fit_apart(
     return triangle, np.where(full_rank, _cv_error(basis, stack, blocks, lead), np.inf)
 
 
-def _by_width(data: SubsetData, subsets: Sequence[Any]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def _by_width(data: SubsetData, subsets: Sequence[Any]) -> Iterator[_Group]:
     """Yield the positions and the columns of the subsets that have each number of columns."""
     variables = np.fromiter(itertools.chain.from_iterable(subsets), int)
     owner, columns = (
