@@ -29,7 +29,7 @@ class Calibration(NamedTuple):
 def check(method: str, replicates: int, seed: int = 0, draws: int = 4 * KEPT) -> Calibration:
     case = importlib.import_module(f"calibration_cases.{method}")
     rng = np.random.default_rng(seed)
-    quantiles, divergent = [], []
+    quantiles, divergent, varies = [], [], {}
     for i in range(replicates):
         truth, target = case.replicate(rng)
         result = draw(target, Options(draws=draws, chains=1, seed=seed + i, progress=False))
@@ -38,8 +38,9 @@ def check(method: str, replicates: int, seed: int = 0, draws: int = 4 * KEPT) ->
         ranks = []
         for name, value in truth.items():
             kept = sites[name][0, thinned].reshape(KEPT, -1)
-            varies = np.ptp(kept, axis=0) > 1e-12 * np.abs(kept[0])
-            ranks.append((kept < np.ravel(value)).sum(axis=0)[varies])
+            # Constants are found once, so that a chain that sticks later counts as a miss.
+            varies.setdefault(name, np.ptp(kept, axis=0) > 1e-12 * np.abs(kept[0]))
+            ranks.append((kept < np.ravel(value)).sum(axis=0)[varies[name]])
         ranks = np.concatenate(ranks)
         quantiles.append((ranks + rng.random(len(ranks))) / (KEPT + 1))
         divergent.append(result.statistics.get("diverging", np.zeros(1)).mean())
