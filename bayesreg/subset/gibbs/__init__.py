@@ -11,14 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import logsumexp, softmax
 
-from bayesreg.core import (
-    Progress,
-    check_number,
-    inline_device,
-    one_blas_thread,
-    parallel_map,
-    require_memory,
-)
+from bayesreg.core import Progress, check_number, one_blas_thread, parallel_map, require_memory
 from bayesreg.subset.checkpoint import recall, remember
 from bayesreg.subset.gibbs.chain import (
     FIRST_BATCH,
@@ -100,7 +93,6 @@ def search(job: Job, sizes: Sequence[int]) -> Findings:
         high = 100 * max(low, candidates.squares[-2] / squares.min(initial=np.inf))
         scales = np.exp(0.5 * np.arange(np.log(low), np.log(high), 0.3))
     forced = candidates.numbers(data.forced).tolist()
-    inline_device()  # before the threads, which would each make one and compile for it
     found = Findings({}, {})
     if not set(make_tableau(candidates, forced, scales[0]).owner) >= set(forced):
         return Findings({size: empty_result(size, len(data.columns)) for size in sizes}, {})

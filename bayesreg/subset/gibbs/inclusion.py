@@ -119,7 +119,7 @@ def _enumerate(posterior: Posterior, rests: np.ndarray, block: np.ndarray) -> np
         log_det = np.concatenate([log_det, log_det + np.log(pivot)])
     holds = np.arange(len(log_det))[:, None] >> np.arange(len(block)) & 1
     added = holds.sum(axis=1)[:, None]
-    fit = Fit(np.maximum(left[0, 0], 0), log_det, np.isfinite(log_det))
+    fit = Fit._make([np.maximum(left[0, 0], 0), log_det, np.isfinite(log_det)])
     settings = candidates.dof, candidates.squares[-2], scale
     n_columns = added + (columns != padding).sum(axis=1)
     energies = marginal_energy(candidates.prior, fit, n_columns, *settings)

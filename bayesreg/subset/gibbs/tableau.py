@@ -136,7 +136,8 @@ def _lay_out(X: np.ndarray, y: np.ndarray, root: np.ndarray) -> np.ndarray:
     n_rows, n_columns = X.shape
     border = min(padded_size(n_columns + 2, 64), -(-(n_columns + 2) // 512) * 512)
     length = -(-n_rows // 32) * 32
-    if X.strides == (8, 8 * length) and np.shape(X.base) == (border * length + 8,):  # `held_once`
+    held = getattr(X.base, "shape", None) == (border * length + 8,)  # by `held_once`
+    if held and X.strides == (8, 8 * length):
         vectors = _aligned(border, length, X.base)
         if (root == 1).all() and np.array_equal(vectors[-2, :n_rows], y):
             return vectors
