@@ -30,6 +30,8 @@ __all__ = ["Layout", "Responses", "model", "pointwise_log_likelihood", "predicti
 
 # Each kind of outlier has a Beta prior with the mean 0.1.
 _OUTLIER_PRIOR = (1.0, 9.0)
+# In standard units. Below it the quadratic forms' rounding makes false peaks, which trap a chain.
+_LEAST_SD = 1e-6
 
 
 class Layout(NamedTuple):
@@ -104,7 +106,9 @@ def to_params(layout: Layout, sites: Mapping[str, Any]) -> Params:
     xp = namespace(sites)
     size, p = len(sites["standard_intercept"]), len(layout.modelled.columns)
     mean, sd = (sites.get(f"standard_predictor_{name}", xp.zeros(p)) for name in ("mean", "sd"))
-    root = xp.broadcast_to(sd[..., None] * sites.get("correlation_root", 1), (size, p, p))
+    root = xp.broadcast_to(
+        xp.maximum(sd, _LEAST_SD)[..., None] * sites.get("correlation_root", 1), (size, p, p)
+    )
     categories, outliers = layout.modelled.categories, layout.modelled.outliers
     if categories is not None:
         levels = xp.hstack([sites[f"level_shares_{j}"] for j in range(len(categories.columns))])
@@ -115,7 +119,7 @@ def to_params(layout: Layout, sites: Mapping[str, Any]) -> Params:
         sites.get("weights", xp.ones(size)),
         sites["standard_intercept"],
         sites["standard_coef"] * layout.varies,
-        sites["standard_noise_sd"] ** 2,
+        xp.maximum(sites["standard_noise_sd"], _LEAST_SD) ** 2,
         xp.broadcast_to(mean, (size, p)),
         root @ root.swapaxes(1, 2),
         Modelled(layout.modelled.columns, categories, outliers),

@@ -34,6 +34,9 @@ def test_the_model_is_the_likelihood_in_the_data_units(x64):
         float(log_likelihood(fitted.params_, data.X, data.y).sum())
     )
     np.testing.assert_allclose(coef, fitted.coef_)
+    # Integrating out a gap cancels terms of 1 / sd², whose rounding must not make a false peak.
+    for sd in np.geomspace(1e-14, 1e-6, 9):
+        assert at(model.start | {"standard_noise_sd": np.array([1.0, sd])})[0] < total
 
 
 def test_the_posterior_agrees_with_the_point_estimate(model):
