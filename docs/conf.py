@@ -30,7 +30,7 @@ napoleon_use_rtype = False
 def skip_member(app: Any, what: str, name: str, member: Any, skip: bool, options: Any) -> bool:
     """Leave out what scikit-learn generates, and fields that their class's docstring describes."""
     is_field = type(member).__name__ == "_tuplegetter"
-    return skip or is_field or name.endswith(("_request", "_metadata_routing"))
+    return skip or is_field or name.endswith(("_request", "_metadata_routing", "set_output"))
 
 
 def setup(app: Any) -> None:

@@ -31,7 +31,7 @@ __all__ = ["Layout", "Responses", "model", "pointwise_log_likelihood", "predicti
 # Each kind of outlier has a Beta prior with the mean 0.1.
 _OUTLIER_PRIOR = (1.0, 9.0)
 # In standard units. Below it the quadratic forms' rounding makes false peaks, which trap a chain.
-_LEAST_SD = 1e-6
+_LEAST_SD = 1e-4
 
 
 class Layout(NamedTuple):
