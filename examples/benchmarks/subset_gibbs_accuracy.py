@@ -46,7 +46,7 @@ def against_enumeration(X: pd.DataFrame, y: pd.Series) -> None:
             listed.append(exact.ranking_.variables.isin(sampled.ranking_.variables).mean())
     print(
         "Against enumeration of the eye data (all sizes of 16 columns, sizes ≤ 3 of 100; every "
-        f"prior), the largest error in a probability is {max(gaps):.4f}, and at least "
+        f"prior), the largest error in a probability is {max(gaps):.4f}. At worst, "
         f"{min(listed):.0%} of the sizes' ten best are listed.\n"
     )
 
