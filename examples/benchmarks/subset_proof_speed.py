@@ -3,7 +3,7 @@
 The proven `n_best` subsets of every size, by BIC, without probabilities: whole calls of `fit` on
 two cores, with each reported subset's refit and CV error. `lmSubsets` and `leaps` run on one core;
 ">" means that they were stopped. Times are medians of up to 15 calls; a fit of over 8 seconds is
-timed once, with any compilation.
+timed once, with any compilation. Under 0.2 s the two take five turns, and the median turn counts.
 
 The tables are the first columns of the eye probes (120 rows), the yeast binding scores (542),
 `ISLR::Caravan` (5,822) and every second channel of `modeldata`'s meat spectra (215). The search was
@@ -27,7 +27,7 @@ LM_SUBSETS = """
 X <- as.matrix(X)
 once <- function() seconds(fit <<- lmSubsets(X, y[[1]], nbest = %d))
 times <- once()
-while (sum(times) < 2 && length(times) < 15) times <- c(times, once())
+while (sum(times) < 1 && length(times) < 15) times <- c(times, once())
 report("seconds", median(times))
 report("rss", tapply(fit$submodel$RSS, fit$submodel$SIZE, min, na.rm = TRUE)[-1])
 """
@@ -79,14 +79,24 @@ def beside(peer: Any, limit: float, ours: float) -> list[Any]:
     return [peer["seconds"][0], peer["seconds"][0] / ours]
 
 
+def take_turn(X: pd.DataFrame, y: pd.Series, n_best: int, first: float) -> tuple[float, int, Any]:
+    """Our warm time, then the limit and the report of `lmSubsets`."""
+    repeats: list[float] = []
+    while first < 8 and sum(repeats) < 1 and len(repeats) < 15:
+        repeats.append(timed(prove, X, y, n_best)[1])
+    warm = float(np.median(repeats or [first]))
+    limit = math.ceil(max(14, 1.5 * warm)) + 1
+    return warm, limit, run_r("lmSubsets", LM_SUBSETS % n_best, limit, X=X, y=y)
+
+
 def compare(X: pd.DataFrame, y: pd.Series, n_best: int) -> list[Any]:
     best, first = timed(prove, X, y, n_best)
-    repeats: list[float] = []
-    while first < 8 and sum(repeats) < 2 and len(repeats) < 15:
-        repeats.append(timed(prove, X, y, n_best)[1])
-    warm = np.median(repeats or [first])
-    limit, leaps_limit = math.ceil(max(14, 1.5 * warm)) + 1, math.ceil(25 * warm) + 1
-    peer = run_r("lmSubsets", LM_SUBSETS % n_best, limit, X=X, y=y)
+    turns = [take_turn(X, y, n_best, first)]
+    if turns[0][0] < 0.2 and turns[0][2]:
+        turns += [take_turn(X, y, n_best, first) for _ in range(4)]
+        turns.sort(key=lambda turn: turn[0] / turn[2]["seconds"][0])
+    warm, limit, peer = turns[len(turns) // 2]
+    leaps_limit = math.ceil(25 * warm) + 1
     row = [warm, *beside(peer, limit, warm), "", ""]
     if X.shape[1] <= 40 and n_best == 1:
         row[-2:] = beside(run_r("leaps", LEAPS, leaps_limit, X=X, y=y), leaps_limit, warm)
