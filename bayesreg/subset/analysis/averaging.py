@@ -7,8 +7,9 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import special
 
+from bayesreg.subset.scoring.factors import Factors, factorize
 from bayesreg.subset.scoring.problem import SubsetData
-from bayesreg.subset.scoring.refit import Factors, Refit, factorize, spectrum
+from bayesreg.subset.scoring.refit import Refit, spectrum
 from bayesreg.subset.search import SizeResult, sample_weights
 
 __all__ = [

@@ -108,7 +108,7 @@ def _search_chunk(sweep: _Sweep, chunk: Chunk) -> dict[int, SizeResult]:
 
     def add(tile: Tile, name: str) -> None:
         if name == "free_energy" and sweep.probabilities:
-            tallies[tile.size].weigh(tile)
+            tallies[tile.size].weigh(tile)  # first, since `rank` can reuse its wider scan
         if name == criterion:
             tallies[tile.size].rank(tile, name)
 
