@@ -1,6 +1,6 @@
 """How the columns of X become the numeric columns that a kernel sees."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -40,23 +40,28 @@ class Design(NamedTuple):
         kept = [level for level in levels if level != self.references[variable]] or list(levels)
         return [(f"{name}[{level}]", level) for level in kept]
 
-    def _coded(self) -> list[tuple[int, str, str | None]]:
-        return [(j, *column) for j in range(len(self.variables)) for column in self.columns_of(j)]
+    def _coded(self) -> tuple[tuple[Any, ...], ...]:
+        """Each coded column's variable, name and level."""
+        count = len(self.variables)
+        if self.levels == self.fills == (None,) * count:  # wide tables mostly are plain numbers
+            return tuple(range(count)), self.variables, self.levels
+        coded = [(j, *column) for j in range(count) for column in self.columns_of(j)]
+        return tuple(zip(*coded, strict=True))
 
     @property
     def columns(self) -> tuple[str, ...]:
         """The names of the coded columns, such as "x1" and "processing[CAST]"."""
-        return tuple(name for _, name, _ in self._coded())
+        return self._coded()[1]
 
     @property
     def variable_of(self) -> np.ndarray:
         """For each coded column, the position of its variable."""
-        return np.array([j for j, _, _ in self._coded()])
+        return np.array(self._coded()[0])
 
     @property
     def is_dummy(self) -> np.ndarray:
         """For each coded column, whether it marks a level."""
-        return np.array([level is not None for _, _, level in self._coded()])
+        return np.array([level is not None for level in self._coded()[2]])
 
 
 def learn_design(

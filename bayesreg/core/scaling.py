@@ -13,6 +13,7 @@ __all__ = ["Scaling", "fit_scaling", "warn_degenerate"]
 _EPSILON = np.finfo(float).eps
 # Fractions that sum to 1 are usually stored to six digits or so.
 _COLLINEAR = 1e-5
+_SAME = 1e-13  # by which the correlation of copies may fall short of 1
 
 
 class Scaling(NamedTuple):
@@ -87,11 +88,14 @@ def _groups(labels: np.ndarray, groups: list[list[int]], most: int = 10) -> str:
 
 def _copies(unit: np.ndarray) -> list[list[int]]:
     """Groups of unit columns that are equal up to sign: neighbours along a random projection."""
-    keys = np.abs(np.random.default_rng(0).standard_normal(len(unit)) @ unit)
+    direction = np.random.default_rng(0).standard_normal(len(unit))
+    keys = np.abs(np.einsum("i,ij->j", direction / np.linalg.norm(direction), unit))
+    order = np.argsort(keys, kind="stable")
+    close = np.flatnonzero(np.diff(keys[order]) ** 2 < 4 * _SAME)
     groups: list[list[int]] = []
-    for j in np.argsort(keys, kind="stable"):
+    for j in order[np.union1d(close, close + 1)]:
         first = groups[-1][0] if groups else j
-        if groups and 1 - abs(unit[:, first] @ unit[:, j]) < 1e-13:
+        if groups and 1 - abs(unit[:, first] @ unit[:, j]) < _SAME:
             groups[-1].append(int(j))
         else:
             groups.append([int(j)])

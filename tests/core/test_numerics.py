@@ -50,6 +50,13 @@ def test_correlated_columns_and_wide_tables_do_not_warn():
         warn_degenerate(X.T, [str(j) for j in range(30)], "")
 
 
+def test_rounded_and_mirrored_copies_are_found_in_a_wide_table():
+    X = np.random.default_rng(0).normal(size=(8, 5000))
+    X[:, 4000], X[:, 9], X[:, 4999] = -3 * X[:, 7], X[:, 7].round(7), X[:, 20] + 1
+    with pytest.warns(DataWarning, match=r"duplicated: '7' = '9' = '4000', '20' = '4999'\. So"):
+        warn_degenerate(X, list(map(str, range(5000))), "So.")
+
+
 def test_metrics_skip_unmeasured_cells():
     true = [[1, np.nan], [3, 2], [np.nan, 6]]
     predicted = [[2, 100], [3, 2], [100, 4]]
