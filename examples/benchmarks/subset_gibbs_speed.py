@@ -3,17 +3,17 @@
 The default `fit`, on all cores. AR columns have correlation 0.7 and coefficients of ±0.5 against
 unit noise. Real designs have planted effects: genotypes (`susieR`'s `N3finemapping`), and gene
 expression in tissues (`dslabs`) and tumours (`ISLR`'s NCI60). A first call includes compilation;
-warm times average three seeds. Our time varies with the response, so "five more" compares the total
-over five other data sets.
+warm times average nine seeds (three on the largest table), in turns with `susieR`. Our time varies
+with the response, so "five more" compares the total over five other data sets.
 
 `susieR` has its defaults, but 40 effects where there are 40. `abess` gives no probabilities.
 `millipede` takes 500 steps under its isotropic prior, after 150 that its rate leaves out. Effective
-samples are Σq(1 − q) over the summed variances of the probabilities q between three runs: an order
-of magnitude only.
+samples are Σq(1 − q) over the summed variances of the probabilities q between runs, of which
+`millipede` has three: an order of magnitude only.
 """
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -32,15 +32,20 @@ def effective_rate(inclusions: Sequence[np.ndarray], seconds: float) -> float:
     return mean @ (1 - mean) / np.var(inclusions, axis=0, ddof=1).sum() / seconds
 
 
-def on_other_data(make: Callable[..., Any]) -> str:
-    ours = theirs = 0.0
-    for seed in range(100, 101 if QUICK else 105):
-        data = make(seed=seed)
-        if (susie := wide_tables.susie(data)) is None:
-            return ABSENT
-        ours += timed(SubsetRegression().fit, data.X, data.y)[1]
-        theirs += susie.seconds
-    return f"{theirs / ours:.1f}×"
+def in_turns(cases: Sequence[tuple[Any, int]]) -> tuple[list[np.ndarray], float, float]:
+    """Return our probabilities for each data set and seed, and our and `susieR`'s mean times."""
+    inclusions, ours, theirs = [], [], []
+    for data, seed in cases:
+        model, seconds = timed(SubsetRegression(random_state=seed).fit, data.X, data.y)
+        susie = wide_tables.susie(data)
+        inclusions.append(model.inclusion_probability_)
+        ours.append(seconds)
+        theirs.append(susie.seconds if susie else np.nan)
+    return inclusions, float(np.mean(ours)), float(np.mean(theirs))
+
+
+def times_faster(ours: float, theirs: float) -> str:
+    return ABSENT if np.isnan(theirs) else f"{theirs / ours:.1f}×"
 
 
 def main() -> None:
@@ -54,20 +59,22 @@ def main() -> None:
     for name, make in cases[: 2 if QUICK else None]:
         if (data := make()) is None:
             continue
-        fits = [partial(SubsetRegression(random_state=k).fit, data.X, data.y) for k in range(3)]
         jax.clear_caches()
-        first = timed(fits[0])[1]
-        models, seconds = zip(*map(timed, fits), strict=True)
-        warm, susie, abess = np.mean(seconds), wide_tables.susie(data), wide_tables.abess(data)
+        first, large = timed(SubsetRegression().fit, data.X, data.y)[1], len(data.y) >= 1000
+        inclusions, warm, susie = in_turns([(data, k) for k in range(3 if large or QUICK else 9)])
+        others = "not run"  # minutes of `susieR`
+        if not large:
+            more = [(make(seed=100 + k), 0) for k in range(1 if QUICK else 5)]
+            others = times_faster(*in_turns(more)[1:])
         runs: list[Any] = [wide_tables.millipede(data, seed, N_STEPS) for seed in range(3)]
-        times = [peer.seconds if peer else ABSENT for peer in (susie, abess, runs[0])]
-        ratio = ABSENT if susie is None else f"{susie.seconds / warm:.1f}×"
-        others = on_other_data(make) if len(data.y) < 1000 else "not run"  # minutes of `susieR`
+        times = [ABSENT if np.isnan(susie) else susie]
+        times += [peer.seconds if peer else ABSENT for peer in (wide_tables.abess(data), runs[0])]
         rate = ABSENT
         if runs[0]:
             kept = np.mean([r.seconds for r in runs]) * N_STEPS / (N_STEPS + wide_tables.BURN_IN)
-            ours = effective_rate([model.inclusion_probability_ for model in models], warm)
-            rate = f"{ours / effective_rate([r.inclusion for r in runs], kept):,.0f}×"
+            theirs = effective_rate([r.inclusion for r in runs], kept)
+            rate = f"{effective_rate(inclusions, warm) / theirs:,.0f}×"
+        ratio = times_faster(warm, susie)
         rows.append([wide_tables.label(name, data), first, warm, *times, ratio, others, rate])
     header = ["Seconds", "First", "Warm", "`susieR`", "`abess`", "`millipede`"]
     header += ["Faster than `susieR`", "Five more", "Effective samples/s over `millipede`'s"]

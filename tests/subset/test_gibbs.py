@@ -2,6 +2,7 @@
 
 import itertools
 import warnings
+from dataclasses import replace
 
 import jax
 import numpy as np
@@ -31,6 +32,7 @@ from bayesreg.subset.gibbs.tableau import (
     leave_out,
     make_candidates,
     make_tableau,
+    reduced,
     rough_energies,
 )
 from bayesreg.subset.scoring.problem import make_data, null_constant
@@ -99,6 +101,23 @@ def test_single_precision_tells_near_copies_apart_under_a_strong_signal():
     expected = score_subsets(data, [[], *([j] for j in range(6))])["free_energy"]
     assert expected[0] - expected[1] > 1e6 and 0.1 < np.ptp(expected[1:6]) < 10
     np.testing.assert_allclose(excess[:6], expected[1:] - expected[1:].min(), 1e-5, 1e-5)
+
+
+@pytest.mark.parametrize("length", [7, 64, 80, 1027, 1280])
+def test_reducing_by_slices_misses_no_entry(length):
+    values = np.random.default_rng(length).permutation(length).astype(np.int32)
+    operations = jax.numpy.minimum, jax.numpy.maximum, jax.numpy.add
+    found = [reduced(operation, values) for operation in operations]
+    assert found == [0, length - 1, length * (length - 1) // 2]
+
+
+def test_candidates_from_another_process_are_aligned_once():
+    X = np.random.default_rng(0).normal(size=(10, 20))
+    candidates = make_candidates(make_data(X, X[:, 0]))
+    assert candidates.aligned() is candidates
+    shifted = candidates.vectors.ravel()[1:-31].reshape(-1, 32)
+    mended = replace(candidates, vectors=shifted).aligned().vectors
+    assert mended.ctypes.data % 64 == 0 and np.array_equal(mended, shifted)
 
 
 def test_chains_jump_between_subsets_that_no_step_connects():

@@ -5,7 +5,6 @@ grid. Each subset is then weighted by its evidence at the best s over the sum al
 ratio varies little, however strong or weak the signal is.
 """
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -122,9 +121,8 @@ class _Walker:
     def __init__(
         self, posterior: Posterior, subset: np.ndarray, seed: list[int], known: Landmarks | None
     ) -> None:
-        self.posterior, self.subset, self.rng = posterior, subset, np.random.default_rng(seed)
-        vectors = jax.device_put(posterior.candidates.vectors, inline_device())
-        self.on_device = replace(posterior.candidates, vectors=vectors)
+        self.posterior = posterior._replace(candidates=posterior.candidates.aligned())
+        self.subset, self.rng = subset, np.random.default_rng(seed)
         self.n_rows, self.age = _first_rows(posterior), _FRESH
         self.landmarks = known or Landmarks(np.zeros((0, 0), int), np.zeros((0, 1)))
 
@@ -158,15 +156,9 @@ class _Walker:
         jumps = make_jumps(self.landmarks, self.scale, self.n_rows, padding)
         uniforms, n_sweeps = np.empty((_SEGMENT, 3, self.n_rows + kernel.MOST_EMPTY)), len(n_empty)
         self.rng.random(out=uniforms[:n_sweeps])
-        tableau, record = kernel.run(
-            self.on_device,
-            target,
-            jumps,
-            self.tableau,
-            np.resize(n_empty, _SEGMENT),
-            uniforms,
-            n_sweeps,
-        )
+        draws = np.resize(n_empty, _SEGMENT), uniforms, n_sweeps
+        with jax.default_device(inline_device() or jax.default_device.value):
+            tableau, record = kernel.run(posterior.candidates, target, jumps, self.tableau, *draws)
         inclusion, owners, energies, n_steps, full = map(np.asarray, record)
         if full:
             self.n_rows, self.age = 2 * self.n_rows, _FRESH
@@ -174,8 +166,7 @@ class _Walker:
         subsets = np.sort(np.where(owners == padding, 2**30, owners)[:n_sweeps], axis=1)
         subsets = np.where(subsets == 2**30, padding, subsets)[:, (subsets < 2**30).any(axis=0)]
         energies, log_weights = energies[:n_sweeps], np.zeros(n_sweeps)
-        self.tableau = jax.tree.map(np.asarray, tableau)
-        self.subset, self.age = subsets[-1], self.age + n_sweeps
+        self.tableau, self.subset, self.age = tableau, subsets[-1], self.age + n_sweeps
         return GibbsChain(subsets, energies, log_weights, inclusion[:n_sweeps], int(n_steps))
 
     def advance(

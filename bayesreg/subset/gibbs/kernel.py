@@ -30,6 +30,7 @@ from bayesreg.subset.gibbs.tableau import (
     Tableau,
     energies_with_one_less,
     leave_out,
+    reduced,
     ridge_and_floor,
     rough_energies,
     stored,
@@ -60,6 +61,15 @@ class SweepRecord(NamedTuple):
     full: Bool[Array, ""]  # the tableau ran out of rows, so the sweeps are void
 
 
+def _block(rows: Array, k: Array) -> Array:
+    return jax.lax.dynamic_slice_in_dim(rows, k * BLOCK, BLOCK, allow_negative_indices=False)
+
+
+def _n_blocks(along: Array) -> Array:
+    """Return how many blocks of rows it takes to reach the last that is not zero."""
+    return reduced(jnp.maximum, (along != 0) * (jnp.arange(len(along)) // BLOCK + 1))
+
+
 def _update(
     candidates: Candidates, tableau: Tableau, along: Array, row: Array, weight: Array
 ) -> Tableau:
@@ -67,15 +77,11 @@ def _update(
     along, row = stored(along, row)  # to read them from the tableau later would have it copied
 
     def update_block(k: Array, coef: Array) -> Array:
-        part = jax.lax.dynamic_slice_in_dim(coef, k * BLOCK, BLOCK)
-        part -= (
-            jax.lax.dynamic_slice_in_dim(along * jnp.abs(weight), k * BLOCK, BLOCK)[:, None] * row
-        )
+        part = _block(coef, k) - _block(along * jnp.abs(weight), k)[:, None] * row
         return jax.lax.dynamic_update_slice_in_dim(coef, part, k * BLOCK, 0)
 
-    n_blocks = jnp.max((along != 0) * (jnp.arange(len(along)) // BLOCK + 1))
     return tableau._replace(
-        coef=jax.lax.fori_loop(0, n_blocks, update_block, tableau.coef),
+        coef=jax.lax.fori_loop(0, _n_blocks(along), update_block, tableau.coef),
         inverse=tableau.inverse + weight * along[:, None] * along,
         left=take_off(candidates, tableau.left, row, weight),
     )
@@ -99,6 +105,16 @@ def _drop(candidates: Candidates, tableau: Tableau, candidate: Array) -> Tableau
     return jax.lax.fori_loop(0, width, drop_column, tableau)
 
 
+def _combination(vectors: Array, column: Array, along: Array) -> Array:
+    """Return ``along @ vectors[column]``, without reading the unused rows at the end."""
+
+    def add_block(k: Array, total: Array) -> Array:
+        weights, columns = _block(along, k), _block(column, k)
+        return total + sum(weights[j] * vectors[columns[j]] for j in range(BLOCK))
+
+    return jax.lax.fori_loop(0, _n_blocks(along), add_block, jnp.zeros_like(vectors[0]))
+
+
 def _add(candidates: Candidates, tableau: Tableau, candidate: Array, scale: Array) -> Tableau:
     """Bring in a candidate's columns, each in the first unused row."""
     vectors, padding = candidates.vectors, candidates.padding
@@ -109,7 +125,7 @@ def _add(candidates: Candidates, tableau: Tableau, candidate: Array, scale: Arra
         here = jnp.arange(len(unused)) == jnp.argmax(unused)
         column = jnp.where(here, new, tableau.column)
         along = jnp.where(unused, -1.0 * here, tableau.coef[:, new])
-        residual = -along @ vectors[column]
+        residual = _combination(vectors, column, -along)
         pivot = jnp.maximum(residual @ residual + ridge * (along @ along), floor[new])
         row = (vectors @ residual).at[column].set(jnp.where(here, pivot, 0))
         tableau = _update(candidates, tableau, along, row, 1 / pivot)
@@ -162,7 +178,7 @@ def _step(
         held = jnp.minimum(held, padding)
     left = leave_out(candidates, tableau, jnp.argmax(tableau.owner == held))
     alone, base, excess = rough_energies(candidates, left, target.scale)
-    least = excess.min()
+    least = reduced(jnp.minimum, excess)
     best = target.log_prior[size + 1] - base - least
     empty = jnp.log(target.vacancy) + target.log_prior[size] - alone
     top = jnp.maximum(best, empty)
@@ -173,7 +189,7 @@ def _step(
         jnp.exp(shifts[0] - own) for own in (excess[:padding], excess[padding + 1 :])
     )
     weights = jnp.concatenate([single, jnp.exp(shifts[1:]), several])
-    total = weights.sum()
+    total = reduced(jnp.add, weights)
     beyond = uniform * total - weights[held]
 
     def move(state: tuple[Tableau, Array, Array]) -> tuple[Tableau, Array, Array]:
@@ -253,13 +269,15 @@ def run(
         turns = jnp.concatenate(
             [-3 * (leaving != padding), -2 * (entering != padding), used * (uniforms[k, 0] - 1)]
         )
+        # A turn's last digits are its slot, since a minimum is much quicker to find than its place.
+        turns = (turns * 2**40).astype(int) * len(turns) + jnp.arange(len(turns))
         none = jnp.full_like(held, padding)
         slots = jnp.concatenate([leaving, none, goal, jnp.full(MOST_EMPTY, padding)])
         given = jnp.concatenate([none, entering, jnp.full(len(used), -1)])
 
         def step(_: Array, state: tuple[_Walk, Array]) -> tuple[_Walk, Array]:
             walk, turns = state
-            slot = turns.argmin()
+            slot = reduced(jnp.minimum, turns) % len(turns)
             uniform = uniforms[k, 1, slot - 2 * len(held)]
             walk = _step(candidates, target, walk, slots[slot], given[slot], uniform)
             return walk, turns.at[slot].set(0)

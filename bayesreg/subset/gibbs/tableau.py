@@ -6,8 +6,8 @@ variable as the sampler numbers them: first every column, and then the variables
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
-from functools import partial
+from dataclasses import dataclass, field, replace
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -32,6 +32,7 @@ __all__ = [
     "leave_out",
     "make_candidates",
     "make_tableau",
+    "reduced",
     "ridge_and_floor",
     "rough_energies",
     "stored",
@@ -72,6 +73,14 @@ class Candidates:
         """Return the candidates that these variables are."""
         order = np.argsort(self.variable)
         return order[np.searchsorted(self.variable, variables, sorter=order)]
+
+    def aligned(self) -> "Candidates":
+        """Restore what pickling loses: vectors that JAX does not copy for every call."""
+        if self.vectors.ctypes.data % 64 == 0:
+            return self
+        vectors = _aligned(*self.vectors.shape)
+        vectors[:] = self.vectors
+        return replace(self, vectors=vectors)
 
 
 class Residuals(NamedTuple):
@@ -207,6 +216,13 @@ def stored(*arrays: Any) -> tuple[Any, ...]:
     return jax.lax.cond(never, partial(jax.tree.map, jnp.zeros_like), lambda same: same, arrays)
 
 
+def reduced(operation: Any, values: Any) -> Any:
+    """Reduce a vector by a ufunc. XLA does not vectorise a short reduction, so slices go first."""
+    while 16 < len(values) < 4096 and len(values) % 8 == 0:
+        values = reduce(operation, jnp.split(values, 8))
+    return operation.reduce(values)
+
+
 def take_off(candidates: Candidates, left: Residuals, row: Any, weight: Any) -> Residuals:
     """Subtract ``weight`` times the outer product of ``row``, as a column enters or leaves."""
     xp, grouped, factor = namespace(row), row[..., candidates.groups], weight[..., None]
@@ -301,7 +317,7 @@ def rough_energies(candidates: Candidates, left: Residuals, scale: Any) -> tuple
     if candidates.prior != "gaussian" and np.ndim(width):  # otherwise the base says so
         usable &= left.n_columns + width <= candidates.dof
     explained = explained - jnp.where(usable, 0, jnp.inf)
-    most = jnp.maximum(jnp.minimum(explained.max(), residual), 0)
+    most = jnp.maximum(jnp.minimum(reduced(jnp.maximum, explained), residual), 0)
     short, single = jnp.maximum(most - explained, 0), partial(jnp.asarray, dtype=jnp.float32)
     if candidates.prior == "g":
         line = candidates.squares[-2] / scale + jnp.maximum(residual - most, 0)
