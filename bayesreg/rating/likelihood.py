@@ -126,7 +126,7 @@ def noise_given(
 ) -> Noise:
     """The precision and normalising constant of N(0, covariance) on each set of observed items."""
     both = observed[..., :, None] & observed[..., None, :]
-    identity = jnp.eye(covariance.shape[-1], dtype=covariance.dtype)
+    identity = jnp.eye(covariance.shape[-1], dtype=jnp.result_type(covariance))
     inverse, log_determinant = invert(jnp.where(both, covariance, identity))
     n_observed = observed.sum(axis=-1, dtype=inverse.dtype)
     return Noise(inverse * both, -(log_determinant + n_observed * jnp.log(2 * jnp.pi)) / 2)

@@ -59,6 +59,7 @@ def test_arviz_takes_it_unchanged(case, posterior):
     assert any(np.isfinite(line.get_ydata()).any() for ax in plt.gcf().axes for line in ax.lines)
 
 
+@pytest.mark.filterwarnings("error:Explicitly requested dtype")
 def test_the_numpyro_model_runs_in_the_callers_precision(case):
     model = case.model.numpyro_model(case.X, case.y)
     value, _ = log_density(handlers.seed(model, 0), (), {}, model.start)

@@ -79,7 +79,7 @@ def test_it_beats_the_lasso_on_new_rows_with_honest_intervals():
     data = simulate(114 + 2000, random_state=7)
     X, Y, new_X, new_Y = data.X[:114], data.y[:114], data.X[114:], data.y[114:]
     model = fit(X, Y)
-    lassos = [LassoCV(alphas=30, eps=0.01).fit(X[y == y], y[y == y]) for y in Y.T]
+    lassos = [LassoCV(eps=0.01).fit(X[y == y], y[y == y]) for y in Y.T]
     baseline = np.nanmean((np.array([m.predict(new_X) for m in lassos]).T - new_Y) ** 2, axis=0)
     for (mean, sd), most in [
         (model.predict(new_X, return_std=True), 1.0),

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import sklearn
 from sklearn.model_selection import GridSearchCV, KFold
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
@@ -12,6 +13,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::bayesreg.core.DataWarning")
 CANNOT_APPLY = {
     "check_estimators_nan_inf": "at predict, a missing label stands for a new evaluator or object",
 }
+if sklearn.__version__.startswith(("1.6.", "1.7.")):
+    CANNOT_APPLY["check_positive_only_tag_during_fit"] = "the check itself fails on integer labels"
 
 
 @parametrize_with_checks([RatingRegression()], expected_failed_checks=lambda _: CANNOT_APPLY)

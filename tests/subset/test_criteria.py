@@ -67,7 +67,10 @@ def test_fitted_scale_finds_the_lowest_of_several_minima(size):
 
     refitted = score_subsets(data, subsets)["free_energy"]
     np.testing.assert_allclose(refitted, curves.min(axis=0), atol=1e-4, rtol=0)
-    np.testing.assert_allclose(score(make_problem(data), subsets.T), refitted, rtol=1e-8)
+    # A search works on Gram matrices, whose rounding grows with their condition number.
+    rounding = np.finfo(float).eps * (values[:, 0] / values[:, -1]) ** 2
+    error = np.abs(score(make_problem(data), subsets.T) / refitted - 1)
+    np.testing.assert_array_less(error, 1e-12 + rounding)
 
 
 @pytest.mark.parametrize("fit_intercept", [True, False])
