@@ -35,7 +35,7 @@ from bayesreg.subset.arguments import (
 )
 from bayesreg.subset.fitting import SEARCHES, Request, is_quick, run_search
 from bayesreg.subset.gibbs import Gibbs, GibbsRun
-from bayesreg.subset.gibbs.tableau import held_once
+from bayesreg.subset.gibbs.candidates import held_once
 from bayesreg.subset.likelihood import Params
 from bayesreg.subset.replica_exchange import chains
 from bayesreg.subset.replica_exchange.chains import ReplicaExchange

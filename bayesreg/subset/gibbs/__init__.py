@@ -13,6 +13,7 @@ from scipy.special import logsumexp, softmax
 
 from bayesreg.core import Progress, check_number, one_blas_thread, parallel_map, require_memory
 from bayesreg.subset.checkpoint import recall, remember
+from bayesreg.subset.gibbs.candidates import make_candidates
 from bayesreg.subset.gibbs.chain import (
     FIRST_BATCH,
     GibbsChain,
@@ -25,7 +26,7 @@ from bayesreg.subset.gibbs.chain import (
 )
 from bayesreg.subset.gibbs.descent import Descent
 from bayesreg.subset.gibbs.inclusion import estimate
-from bayesreg.subset.gibbs.tableau import make_candidates, make_tableau
+from bayesreg.subset.gibbs.tableau import make_tableau
 from bayesreg.subset.scoring.problem import count_subsets, log_model_prior, null_constant
 from bayesreg.subset.search import Findings, Job, SizeResult, distinct, empty_result, with_sample
 
@@ -154,7 +155,8 @@ def _sample(
                 [chain.subsets[-1] for chain in chains], seeds(warm * n_sweeps), strict=True
             )
             landmarks = landmarks_of(posterior, join(chains, padding))
-            go_on = partial(extend, posterior, (more, length), vacancy, landmarks, bar)
+            ready = posterior.expecting(inclusion * n_chains * more * length)
+            go_on = partial(extend, ready, (more, length), vacancy, landmarks, bar)
             added = in_parallel(go_on, starts)
             chains = [
                 join([old, new], padding) if warm else new
@@ -199,7 +201,7 @@ def _results(
     wanted = {size: min(job.n_best, _FEW) if minor[size] else job.n_best for size in every}
 
     visited = {}
-    descent = Descent(data, posterior, wanted)
+    descent = Descent(data, posterior.expecting(2 * len(every) * estimates[0]), wanted)
     for size in every:
         own = np.flatnonzero(sizes == size)
         first, number = distinct(draws.subsets[own, :size].reshape(len(own), size))

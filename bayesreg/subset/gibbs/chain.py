@@ -14,8 +14,9 @@ from scipy.special import logsumexp, softmax
 
 from bayesreg.core import Progress, cancellation, inline_device
 from bayesreg.subset.gibbs import kernel
+from bayesreg.subset.gibbs.candidates import Candidates
 from bayesreg.subset.gibbs.landmarks import Landmarks, make_jumps, most_probable
-from bayesreg.subset.gibbs.tableau import Candidates, make_tableau
+from bayesreg.subset.gibbs.tableau import make_tableau
 from bayesreg.subset.scoring.prior_scale import best_variance, spectral_energy
 from bayesreg.subset.search import distinct
 
@@ -37,6 +38,7 @@ _FRESH = 128  # sweeps after which the tableau is worked out anew, against round
 _LARGE = 2**23  # cells of a table for which a call takes fewer sweeps, so that Ctrl-C is heard
 _CELLS, _MOST_WARM_UPS = 2**20, 40
 _VERY_WIDE = 2**14  # columns
+_WORTH_KEEPING = 0.5  # visits
 _TOO_SMALL = 1e4  # nats for each variable that a subset lacks: a chain makes them up at once
 
 
@@ -48,6 +50,11 @@ class Posterior(NamedTuple):
     log_prior: Float[np.ndarray, " sizes"]  # of one subset, for each size up to the largest
     smallest: int
     scales: Float[np.ndarray, " grid"]  # g or s; several if it is fitted
+
+    def expecting(self, visits: Float[np.ndarray, " candidates"]) -> "Posterior":
+        """Keep the Gram rows of the candidates that are expected in enough subsets to repay it."""
+        order = np.argsort(-visits, kind="stable")[: np.sum(visits >= _WORTH_KEEPING)]
+        return self._replace(candidates=self.candidates.keeping([*self.forced, *order]))
 
 
 class GibbsChain(NamedTuple):

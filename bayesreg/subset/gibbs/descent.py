@@ -1,7 +1,6 @@
 """List the best subsets of each size: a leader's neighbours are scored until none is better."""
 
 from collections.abc import Mapping
-from functools import lru_cache
 
 import numpy as np
 
@@ -27,8 +26,6 @@ class Descent:
         self.n_evaluated = dict.fromkeys(wanted, 0)
         self._offered: set[bytes] = set()
         self._explored: set[bytes] = set()
-        vectors = posterior.candidates.vectors
-        self._gram_row = lru_cache(max(wanted) + 16)(lambda column: vectors @ vectors[column])
 
     def variables(self, subsets: np.ndarray) -> np.ndarray:
         """Return the table's own numbers for these subsets, ascending, the forced included."""
@@ -80,11 +77,7 @@ class Descent:
         if len(scales) > 1:
             scale = scales[fitted_energies(self.posterior, subset[None], best=False).argmin()]
 
-        def gram_rows(columns: np.ndarray) -> np.ndarray:
-            rows = [self._gram_row(column) for column in columns.tolist()]
-            return np.reshape(rows, (len(columns), len(candidates.squares)))
-
-        tableau = make_tableau(candidates, [*forced, *subset], scale, 0, gram_rows)
+        tableau = make_tableau(candidates, [*forced, *subset], scale)
         if not set(tableau.owner) >= {*forced, *subset}:
             return
         others = ~np.eye(len(subset), dtype=bool)
@@ -95,7 +88,7 @@ class Descent:
             candidates, leave_out(candidates, tableau, places), scale
         )
         for k in np.flatnonzero(subset > candidates.padding):  # these have several rows
-            left = make_tableau(candidates, [*forced, *shorter[k]], scale, 0, gram_rows).left
+            left = make_tableau(candidates, [*forced, *shorter[k]], scale).left
             less[k], swapped[k] = energies_with_one_more(candidates, left, scale)
         self._offer_one_more(subset[None], swapped[-1:])
         if len(subset):

@@ -11,7 +11,8 @@ Summed over a sweep, the slots' probabilities of holding j estimate its inclusio
 Before a sweep, a subset that is one of the `landmarks` jumps to another, a variable at a time.
 
 A step that changes nothing costs p operations. A variable that enters costs its row of the Gram
-matrix, and the tableau's update. The kernel is a pure function of the random numbers it is given.
+matrix, unless that was kept, and the tableau's update. The kernel is a pure function of the random
+numbers it is given.
 """
 
 import math
@@ -23,10 +24,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from bayesreg.core import quick_jit
+from bayesreg.subset.gibbs.candidates import Candidates
 from bayesreg.subset.gibbs.landmarks import Jumps, signature
 from bayesreg.subset.gibbs.tableau import (
     BLOCK,
-    Candidates,
     Tableau,
     energies_with_one_less,
     leave_out,
@@ -40,6 +41,7 @@ from bayesreg.subset.gibbs.tableau import (
 __all__ = ["MOST_EMPTY", "SweepRecord", "SweepTarget", "run"]
 
 MOST_EMPTY = 64  # slots in a sweep
+_DISTINCT = 1e-3  # the share of a column's squares that must be left for a kept Gram row to serve
 
 
 class SweepTarget(NamedTuple):
@@ -105,14 +107,31 @@ def _drop(candidates: Candidates, tableau: Tableau, candidate: Array) -> Tableau
     return jax.lax.fori_loop(0, width, drop_column, tableau)
 
 
-def _combination(vectors: Array, column: Array, along: Array) -> Array:
-    """Return ``along @ vectors[column]``, without reading the unused rows at the end."""
+def _combination(matrix: Array, rows: Array, along: Array) -> Array:
+    """Return ``along @ matrix[rows]``, without reading the unused rows at the end."""
 
     def add_block(k: Array, total: Array) -> Array:
-        weights, columns = _block(along, k), _block(column, k)
-        return total + sum(weights[j] * vectors[columns[j]] for j in range(BLOCK))
+        weights, own = _block(along, k), _block(rows, k)
+        return total + sum(weights[j] * matrix[own[j]] for j in range(BLOCK))
 
-    return jax.lax.fori_loop(0, _n_blocks(along), add_block, jnp.zeros_like(vectors[0]))
+    return jax.lax.fori_loop(0, _n_blocks(along), add_block, jnp.zeros_like(matrix[0]))
+
+
+def _gram_row(
+    candidates: Candidates, tableau: Tableau, new: Array, residual: Array, pivot: Array
+) -> Array:
+    """Return the products of all columns with ``residual``, which is what is left of ``new``.
+
+    A kept row saves the pass over the table. For a near copy of the subset, too much would cancel.
+    """
+    kept, place = candidates.kept, candidates.kept_at[new]
+
+    def from_kept() -> Array:
+        rows = jnp.arange(len(tableau.coef))
+        return kept[place] - _combination(tableau.coef, rows, kept[place, tableau.column])
+
+    serves = (place >= 0) & (pivot > _DISTINCT * candidates.squares[new])
+    return jax.lax.cond(serves, from_kept, lambda: candidates.vectors @ residual)
 
 
 def _add(candidates: Candidates, tableau: Tableau, candidate: Array, scale: Array) -> Tableau:
@@ -127,7 +146,8 @@ def _add(candidates: Candidates, tableau: Tableau, candidate: Array, scale: Arra
         along = jnp.where(unused, -1.0 * here, tableau.coef[:, new])
         residual = _combination(vectors, column, -along)
         pivot = jnp.maximum(residual @ residual + ridge * (along @ along), floor[new])
-        row = (vectors @ residual).at[column].set(jnp.where(here, pivot, 0))
+        row = _gram_row(candidates, tableau, new, residual, pivot)
+        row = row.at[column].set(jnp.where(here, pivot, 0))
         tableau = _update(candidates, tableau, along, row, 1 / pivot)
         left = tableau.left._replace(squares=tableau.left.squares.at[new].set(0))
         owner = jnp.where(here, candidate, tableau.owner)

@@ -1,12 +1,10 @@
 """A subset's regression of every column on its own, from which all its neighbours are scored.
 
-The tableau has a row for each column of the subset, so nothing here is p by p. A *candidate* is a
-variable as the sampler numbers them: first every column, and then the variables that have several.
+The tableau has a row for each column of the subset, so nothing here is p by p.
 """
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Sequence
 from functools import partial, reduce
 from typing import Any, NamedTuple
 
@@ -15,22 +13,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from bayesreg.core import padded_size
 from bayesreg.solvers.sweep import namespace, sweep
+from bayesreg.subset.gibbs.candidates import Candidates, aligned_matrix
 from bayesreg.subset.scoring.criteria import marginal_energy
 from bayesreg.subset.scoring.elimination import Fit, log
-from bayesreg.subset.scoring.problem import RANK_TOLERANCE, SubsetData
+from bayesreg.subset.scoring.problem import RANK_TOLERANCE
 
 __all__ = [
     "BLOCK",
-    "Candidates",
     "Residuals",
     "Tableau",
     "energies_with_one_less",
     "energies_with_one_more",
-    "held_once",
     "leave_out",
-    "make_candidates",
     "make_tableau",
     "reduced",
     "ridge_and_floor",
@@ -40,47 +35,8 @@ __all__ = [
 ]
 
 BLOCK = 4  # the tableau's rows are updated so many at a time
-_WORTH_SHARING = 2**23  # cells of a table
 _NEVER = 1e300  # the floor of a column that is no candidate
 _ROOT_HALF_BITS = 0x3F3504F3  # in single precision
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Candidates:
-    """The weighted columns. The last but one is the response, and the last is zero, for padding."""
-
-    vectors: Any  # (border, rows)
-    squares: Any  # (border,): their sums of squares
-    products: Any  # (border,): with the response
-    columns: Any  # (candidates, width): each candidate's columns, padded
-    variable: Any  # (candidates,): which variable it is; -1 for none
-    blocks: Any  # (width, width, groups): cross-products within each of `groups`
-    dof: Any
-    prior: str = field(metadata={"static": True})  # "g", "flat" or "gaussian"
-
-    @property
-    def padding(self) -> int:
-        """The zero column, which also stands for no candidate."""
-        return len(self.squares) - 1
-
-    @property
-    def groups(self) -> Any:
-        """The columns of the free variables that have several, of shape (width, groups)."""
-        return self.columns[len(self.squares) :][: self.blocks.shape[-1]].T
-
-    def numbers(self, variables: Any) -> np.ndarray:
-        """Return the candidates that these variables are."""
-        order = np.argsort(self.variable)
-        return order[np.searchsorted(self.variable, variables, sorter=order)]
-
-    def aligned(self) -> "Candidates":
-        """Restore what pickling loses: vectors that JAX does not copy for every call."""
-        if self.vectors.ctypes.data % 64 == 0:
-            return self
-        vectors = _aligned(*self.vectors.shape)
-        vectors[:] = self.vectors
-        return replace(self, vectors=vectors)
 
 
 class Residuals(NamedTuple):
@@ -103,66 +59,6 @@ class Tableau(NamedTuple):
     left: Residuals
 
 
-def make_candidates(data: SubsetData) -> Candidates:
-    """Number the variables for the sampler, and lay their columns out."""
-    X, y, root = data.X, data.y, 1 / data.noise
-    if len(X) > 2 * (X.shape[1] + 1):  # only the cross-products matter
-        triangle = np.asarray(np.linalg.qr(np.column_stack([X, y]) * root[:, None], mode="r"))
-        X, y, root = triangle[:, :-1], triangle[:, -1], np.ones(len(triangle))
-    vectors = _lay_out(X, y, root)
-    border = len(vectors)
-    several = (data.columns >= 0).sum(axis=1) > 1
-    wide = np.flatnonzero(several)
-    wide = wide[np.argsort(np.isin(wide, data.forced), kind="stable")]  # forced ones need no score
-    columns = np.full((border + several.sum(), data.columns.shape[1]), border - 1)
-    columns[:border, 0] = np.arange(border)
-    columns[border:] = np.where(data.columns < 0, border - 1, data.columns)[wide]
-    variable = np.append(np.full(border, -1), wide)
-    variable[data.columns[~several, 0]] = np.flatnonzero(~several)
-    grouped = vectors[columns[border:][~np.isin(wide, data.forced)]]
-    return Candidates(
-        vectors=vectors,
-        squares=np.einsum("ij,ij->i", vectors, vectors),
-        products=vectors @ vectors[-2],
-        columns=columns,
-        variable=variable,
-        blocks=np.moveaxis(grouped @ grouped.mT, 0, -1),
-        dof=np.float64(data.dof),
-        prior="gaussian" if data.prior == "fitted" else data.prior,
-    )
-
-
-def held_once(data: SubsetData) -> SubsetData:
-    """Make a large wide table a view of the sampler's own layout, which then needs no copy."""
-    n_rows, n_columns = data.X.shape
-    if data.X.size < _WORTH_SHARING or n_rows > n_columns or (data.noise != 1).any():
-        return data
-    return data._replace(X=_lay_out(data.X, data.y, data.noise)[:n_columns, :n_rows].T)
-
-
-def _lay_out(X: np.ndarray, y: np.ndarray, root: np.ndarray) -> np.ndarray:
-    """Return the weighted columns as rows, padded so that similar tables share a program."""
-    n_rows, n_columns = X.shape
-    border = min(padded_size(n_columns + 2, 64), -(-(n_columns + 2) // 512) * 512)
-    length = -(-n_rows // 32) * 32
-    held = getattr(X.base, "shape", None) == (border * length + 8,)  # by `held_once`
-    if held and X.strides == (8, 8 * length):
-        vectors = _aligned(border, length, X.base)
-        if (root == 1).all() and np.array_equal(vectors[-2, :n_rows], y):
-            return vectors
-    vectors = _aligned(border, length)
-    np.multiply(X.T, root, out=vectors[:n_columns, :n_rows])
-    vectors[-2, :n_rows] = y * root
-    return vectors
-
-
-def _aligned(n_rows: int, n_columns: int, memory: Any = None) -> np.ndarray:
-    """Return a matrix, of zeros by default, at a multiple of 64 bytes: JAX does not copy that."""
-    memory = np.zeros(n_rows * n_columns + 8) if memory is None else memory
-    start = -memory.ctypes.data % 64 // 8
-    return memory[start : start + n_rows * n_columns].reshape(n_rows, n_columns)
-
-
 def ridge_and_floor(candidates: Candidates, scale: Any) -> tuple[Any, Any]:
     """Return what the prior adds to a column's sum of squares, and where it becomes redundant."""
     if candidates.prior != "gaussian":
@@ -171,11 +67,7 @@ def ridge_and_floor(candidates: Candidates, scale: Any) -> tuple[Any, Any]:
 
 
 def make_tableau(
-    candidates: Candidates,
-    members: Sequence[int],
-    scale: float,
-    n_rows: int = 0,
-    gram_rows: Callable[[np.ndarray], np.ndarray] | None = None,
+    candidates: Candidates, members: Sequence[int], scale: float, n_rows: int = 0
 ) -> Tableau:
     """Work out a subset's tableau afresh, in NumPy, without any member that is redundant."""
     vectors, padding = candidates.vectors, candidates.padding
@@ -187,9 +79,9 @@ def make_tableau(
     pivots = np.diag(triangle) ** 2
     if (redundant := pivots <= floor[column]).any():
         kept = [member for member in members if member != owner[redundant][0]]
-        return make_tableau(candidates, kept, scale, n_rows, gram_rows)
+        return make_tableau(candidates, kept, scale, n_rows)
     root = np.linalg.inv(triangle)
-    gram = vectors[column] @ vectors.T if gram_rows is None else gram_rows(column)
+    gram = candidates.gram_rows(column)
     gram[:, column] += ridge * eye
     along = root.T @ gram
     squares = candidates.squares - np.einsum("ij,ij->j", along, along)
@@ -201,7 +93,7 @@ def make_tableau(
     blocks += ridge * np.eye(len(blocks))[..., None]
 
     size, n_rows = len(column), max(len(column) + 1, n_rows)
-    coef, inverse = _aligned(n_rows, len(vectors)), np.zeros((n_rows, n_rows))
+    coef, inverse = aligned_matrix(n_rows, len(vectors)), np.zeros((n_rows, n_rows))
     np.matmul(root, along, out=coef[:size])
     coef[:size, column], inverse[:size, :size] = eye, root @ root.T
     unused = np.full(n_rows - size, padding)
