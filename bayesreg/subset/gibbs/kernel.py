@@ -41,6 +41,7 @@ from bayesreg.subset.gibbs.tableau import (
 __all__ = ["MOST_EMPTY", "SweepRecord", "SweepTarget", "run"]
 
 MOST_EMPTY = 64  # slots in a sweep
+_HARMLESS = 100.0  # a variance inflation up to which rounding does not build up
 _DISTINCT = 1e-3  # the share of a column's squares that must be left for a kept Gram row to serve
 
 
@@ -72,6 +73,32 @@ def _n_blocks(along: Array) -> Array:
     return reduced(jnp.maximum, (along != 0) * (jnp.arange(len(along)) // BLOCK + 1))
 
 
+def _combination(matrix: Array, rows: Array, along: Array) -> Array:
+    """Return ``along @ matrix[rows]``, without reading the unused rows at the end."""
+
+    def add_block(k: Array, total: Array) -> Array:
+        weights, own = _block(along, k), _block(rows, k)
+        return total + sum(weights[j] * matrix[own[j]] for j in range(BLOCK))
+
+    return jax.lax.fori_loop(0, _n_blocks(along), add_block, jnp.zeros_like(matrix[0]))
+
+
+def _refined(
+    candidates: Candidates, tableau: Tableau, ridge: Any, along: Array, goal: Any = 0
+) -> Array:
+    """Correct ``along``, from the rows, so that the subset's Gram matrix takes it to ``goal``.
+
+    Otherwise each near copy that comes and goes magnifies the rounding that earlier ones left.
+    """
+    vectors, column = candidates.vectors, tableau.column
+
+    def refine() -> Array:
+        reached = vectors[column] @ _combination(vectors, column, along) + ridge * along
+        return along + tableau.inverse @ (goal - reached)
+
+    return jax.lax.cond(tableau.inflation > _HARMLESS, refine, lambda: along)
+
+
 def _update(
     candidates: Candidates, tableau: Tableau, along: Array, row: Array, weight: Array
 ) -> Tableau:
@@ -84,37 +111,28 @@ def _update(
 
     return tableau._replace(
         coef=jax.lax.fori_loop(0, _n_blocks(along), update_block, tableau.coef),
-        inverse=tableau.inverse + weight * along[:, None] * along,
         left=take_off(candidates, tableau.left, row, weight),
     )
 
 
-def _drop(candidates: Candidates, tableau: Tableau, candidate: Array) -> Tableau:
+def _drop(candidates: Candidates, tableau: Tableau, candidate: Array, scale: Array) -> Tableau:
     """Take out a candidate's columns. The padding has none."""
-    padding = candidates.padding
+    padding, ridge = candidates.padding, ridge_and_floor(candidates, scale)[0]
 
     def drop_column(_: Array, tableau: Tableau) -> Tableau:
         place = jnp.argmax(tableau.owner == candidate)
-        along, here = tableau.inverse[place], jnp.arange(len(tableau.owner)) == place
+        own, here = tableau.inverse[place], jnp.arange(len(tableau.owner)) == place
+        along = _refined(candidates, tableau, ridge, own, 1.0 * here)
         tableau = _update(candidates, tableau, along, tableau.coef[place], -1 / along[place])
+        inverse = tableau.inverse - own[:, None] * own * (1 / own[place])  # only its own cancels
         return tableau._replace(
-            inverse=jnp.where(here | here[:, None], 0, tableau.inverse),
+            inverse=jnp.where(here | here[:, None], 0, inverse),
             column=jnp.where(here, padding, tableau.column),
             owner=jnp.where(here, padding, tableau.owner),
         )
 
     width = jnp.sum(candidates.columns[candidate] != padding)
     return jax.lax.fori_loop(0, width, drop_column, tableau)
-
-
-def _combination(matrix: Array, rows: Array, along: Array) -> Array:
-    """Return ``along @ matrix[rows]``, without reading the unused rows at the end."""
-
-    def add_block(k: Array, total: Array) -> Array:
-        weights, own = _block(along, k), _block(rows, k)
-        return total + sum(weights[j] * matrix[own[j]] for j in range(BLOCK))
-
-    return jax.lax.fori_loop(0, _n_blocks(along), add_block, jnp.zeros_like(matrix[0]))
 
 
 def _gram_row(
@@ -144,14 +162,21 @@ def _add(candidates: Candidates, tableau: Tableau, candidate: Array, scale: Arra
         here = jnp.arange(len(unused)) == jnp.argmax(unused)
         column = jnp.where(here, new, tableau.column)
         along = jnp.where(unused, -1.0 * here, tableau.coef[:, new])
+        growth = along**2 / jnp.maximum(tableau.left.squares[new], floor[new])
+        inflation = (jnp.diagonal(tableau.inverse) + growth) * candidates.squares[column]
+        inflation = jnp.maximum(tableau.inflation, reduced(jnp.maximum, inflation))
+        wider = tableau._replace(column=column, inflation=inflation)
+        along = _refined(candidates, wider, ridge, along)
         residual = _combination(vectors, column, -along)
         pivot = jnp.maximum(residual @ residual + ridge * (along @ along), floor[new])
         row = _gram_row(candidates, tableau, new, residual, pivot)
         row = row.at[column].set(jnp.where(here, pivot, 0))
-        tableau = _update(candidates, tableau, along, row, 1 / pivot)
-        left = tableau.left._replace(squares=tableau.left.squares.at[new].set(0))
-        owner = jnp.where(here, candidate, tableau.owner)
-        return tableau._replace(column=column, owner=owner, left=left)
+        wider = _update(candidates, wider, along, row, 1 / pivot)
+        return wider._replace(
+            inverse=tableau.inverse + along[:, None] * along * (1 / pivot),
+            owner=jnp.where(here, candidate, tableau.owner),
+            left=wider.left._replace(squares=wider.left.squares.at[new].set(0)),
+        )
 
     width = jnp.sum(candidates.columns[candidate] != padding)
     return jax.lax.fori_loop(0, width, add_column, tableau)
@@ -194,7 +219,7 @@ def _step(
     tableau, padding = walk.tableau, candidates.padding
     size = walk.size - (held != padding)
     if candidates.blocks.size:  # several columns cannot be left out without an update
-        tableau = _drop(candidates, tableau, jnp.where(held > padding, held, padding))
+        tableau = _drop(candidates, tableau, jnp.where(held > padding, held, padding), target.scale)
         held = jnp.minimum(held, padding)
     left = leave_out(candidates, tableau, jnp.argmax(tableau.owner == held))
     alone, base, excess = rough_energies(candidates, left, target.scale)
@@ -215,8 +240,8 @@ def _step(
     def move(state: tuple[Tableau, Array, Array]) -> tuple[Tableau, Array, Array]:
         chosen = _draw(weights.at[held].set(0), beyond / (total - weights[held]))
         chosen = jnp.where(given < 0, chosen, given)
-        tableau = _add(candidates, _drop(candidates, state[0], held), chosen, target.scale)
-        return tableau, chosen, jnp.bool_(False)
+        without = _drop(candidates, state[0], held, target.scale)
+        return _add(candidates, without, chosen, target.scale), chosen, jnp.bool_(False)
 
     # A loop that runs at most once updates the tableau in place, where a branch would copy it.
     tableau, chosen, _ = jax.lax.while_loop(

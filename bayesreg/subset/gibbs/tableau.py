@@ -57,6 +57,7 @@ class Tableau(NamedTuple):
     column: Int[Any, " rows"]
     owner: Int[Any, " rows"]  # the candidate
     left: Residuals
+    inflation: Any  # the largest variance inflation factor since it was worked out afresh
 
 
 def ridge_and_floor(candidates: Candidates, scale: Any) -> tuple[Any, Any]:
@@ -99,7 +100,8 @@ def make_tableau(
     unused = np.full(n_rows - size, padding)
     left = Residuals(squares, products, blocks, np.log(pivots).sum(), np.int64(size))
     owner = np.append(owner, unused).astype(int)
-    return Tableau(coef, inverse, np.append(column, unused), owner, left)
+    inflation = np.max(inverse.diagonal()[:size] * candidates.squares[column], initial=1.0)
+    return Tableau(coef, inverse, np.append(column, unused), owner, left, inflation)
 
 
 def stored(*arrays: Any) -> tuple[Any, ...]:
