@@ -174,9 +174,8 @@ def _most_sweeps(job: Job, posterior: Posterior, chains: list[GibbsChain]) -> in
         return int(job.sampler.max_sweeps)
     border, n_rows = posterior.candidates.vectors.shape
     size = chains[0].subsets.shape[1]
-    seconds = (size + 4) * (6e-6 + 1e-8 * border) + 3 * (
-        2e-5 + 3e-10 * border * (n_rows + 4 * size)
-    )
+    steps = (size + 4) * (3e-6 + 4e-9 * border)
+    seconds = steps + 3 * (1e-5 + 1.2e-10 * border * (n_rows + 4 * size))  # about three entries
     seconds *= (1 + (len(posterior.scales) > 1)) * (1 + (posterior.candidates.blocks.size > 0))
     return max(int(_PATIENCE / seconds / len(chains)), 2 * _BATCHES * FIRST_BATCH)
 
