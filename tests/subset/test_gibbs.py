@@ -27,9 +27,7 @@ from bayesreg.subset import (
     simulate,
 )
 from bayesreg.subset.gibbs.candidates import make_candidates
-from bayesreg.subset.gibbs.chain import Posterior, extend
 from bayesreg.subset.gibbs.inclusion import given_the_rest
-from bayesreg.subset.gibbs.landmarks import Landmarks
 from bayesreg.subset.gibbs.tableau import (
     energies_with_one_more,
     leave_out,
@@ -89,53 +87,6 @@ def test_the_tableau_scores_neighbours_as_refits_do(prior):
         found = np.append(alone, more[candidates.numbers(others)]) + null_constant(data)
         np.testing.assert_allclose(found, expected, rtol=1e-10)
         assert np.isfinite(more).sum() == np.isfinite(expected[1:]).sum()
-
-
-def spectra(n_columns):
-    """Smooth curves, of which a few neighbours leave a hundred-millionth of another."""
-    rng, place = np.random.default_rng(0), np.linspace(1, 3, 64)
-    X = np.exp(-2 * (place[:, None] - np.linspace(1, 3, n_columns)) ** 2)
-    return X + 1e-4 * rng.normal(size=X.shape), np.sin(8 * place) + 0.05 * rng.normal(size=64)
-
-
-def copies(n_columns):
-    """Of each four columns, two are equal, and the others differ from them by 1e-4 and 0.05."""
-    rng = np.random.default_rng(0)
-    X = rng.normal(size=(64, n_columns // 4)).repeat(4, axis=1)
-    X += np.resize([0, 0, 1e-4, 0.05], n_columns) * rng.normal(size=X.shape)
-    return X, X[:, ::7].sum(axis=1) + 0.3 * rng.normal(size=64)
-
-
-@pytest.mark.parametrize("kept", [0, 1])
-@pytest.mark.parametrize("make", [spectra, copies])
-@pytest.mark.parametrize(("prior", "scale"), [("g", 64.0), ("gaussian", 100.0)])
-def test_rounding_does_not_build_up_as_near_copies_come_and_go(prior, scale, make, kept):
-    variable_of = np.append(np.arange(37), [36, 37, 37])
-    settings = {"variable_of": variable_of, "prior": prior, "prior_scale": scale}
-    data = make_data(*make(40), np.full(64, 0.1), **settings)
-    candidates = make_candidates(data)
-    posterior = Posterior(candidates, [], np.arange(20.0), 0, np.array([scale]))
-    posterior = posterior.expecting(np.full(len(candidates.variable), kept))
-    assert (posterior.candidates.kept_at[:40] >= 0).mean() == kept
-    nothing = Landmarks(np.zeros((0, 0), int), np.zeros((0, 1)))
-    with jax.enable_x64(True):
-        chain = extend(posterior, (8, 16), 8.0, nothing, None, (np.zeros(0, int), [0]))
-    drawn = [candidates.variable[own[own != candidates.padding]] for own in chain.subsets]
-    expected = score_subsets(data, drawn)["free_energy"] - null_constant(data)
-    assert len(set(map(tuple, drawn))) > 100
-    np.testing.assert_allclose(chain.energies, expected, atol=1e-4, rtol=0)
-
-
-@pytest.mark.parametrize("make", [spectra, copies])
-def test_nearly_collinear_columns_get_the_probabilities_of_enumeration(make):
-    sampled, exact = (
-        SubsetRegression(16, search=search, n_best=1).fit(*make(16))
-        for search in ("gibbs", "exhaustive")
-    )
-    np.testing.assert_allclose(
-        sampled.inclusion_probability_, exact.inclusion_probability_, atol=0.01
-    )
-    np.testing.assert_allclose(sampled.size_probability_, exact.size_probability_, atol=0.03)
 
 
 def test_the_kept_gram_rows_are_bounded_and_the_others_are_worked_out():

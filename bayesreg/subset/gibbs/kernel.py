@@ -10,9 +10,8 @@ Summed over a sweep, the slots' probabilities of holding j estimate its inclusio
 
 Before a sweep, a subset that is one of the `landmarks` jumps to another, a variable at a time.
 
-A step that changes nothing costs p operations. A variable that enters costs its row of the Gram
-matrix, unless that was kept, and the tableau's update. The kernel is a pure function of the random
-numbers it is given.
+A step that changes nothing costs p operations, and any other an `exchange` too. The kernel is a
+pure function of the random numbers it is given.
 """
 
 import math
@@ -25,24 +24,20 @@ from jaxtyping import Array, Bool, Float, Int
 
 from bayesreg.core import quick_jit
 from bayesreg.subset.gibbs.candidates import Candidates
+from bayesreg.subset.gibbs.exchange import drop, exchange, n_rows_of
 from bayesreg.subset.gibbs.landmarks import Jumps, signature
 from bayesreg.subset.gibbs.tableau import (
-    BLOCK,
     Tableau,
     energies_with_one_less,
     leave_out,
     reduced,
-    ridge_and_floor,
     rough_energies,
     stored,
-    take_off,
 )
 
 __all__ = ["MOST_EMPTY", "SweepRecord", "SweepTarget", "run"]
 
 MOST_EMPTY = 64  # slots in a sweep
-_HARMLESS = 100.0  # a variance inflation up to which rounding does not build up
-_DISTINCT = 1e-3  # the share of a column's squares that must be left for a kept Gram row to serve
 
 
 class SweepTarget(NamedTuple):
@@ -62,124 +57,6 @@ class SweepRecord(NamedTuple):
     energies: Float[Array, " sweeps"]
     n_steps: Int[Array, ""]
     full: Bool[Array, ""]  # the tableau ran out of rows, so the sweeps are void
-
-
-def _block(rows: Array, k: Array) -> Array:
-    return jax.lax.dynamic_slice_in_dim(rows, k * BLOCK, BLOCK, allow_negative_indices=False)
-
-
-def _n_blocks(along: Array) -> Array:
-    """Return how many blocks of rows it takes to reach the last that is not zero."""
-    return reduced(jnp.maximum, (along != 0) * (jnp.arange(len(along)) // BLOCK + 1))
-
-
-def _combination(matrix: Array, rows: Array, along: Array) -> Array:
-    """Return ``along @ matrix[rows]``, without reading the unused rows at the end."""
-
-    def add_block(k: Array, total: Array) -> Array:
-        weights, own = _block(along, k), _block(rows, k)
-        return total + sum(weights[j] * matrix[own[j]] for j in range(BLOCK))
-
-    return jax.lax.fori_loop(0, _n_blocks(along), add_block, jnp.zeros_like(matrix[0]))
-
-
-def _refined(
-    candidates: Candidates, tableau: Tableau, ridge: Any, along: Array, goal: Any = 0
-) -> Array:
-    """Correct ``along``, from the rows, so that the subset's Gram matrix takes it to ``goal``.
-
-    Otherwise each near copy that comes and goes magnifies the rounding that earlier ones left.
-    """
-    vectors, column = candidates.vectors, tableau.column
-
-    def refine() -> Array:
-        reached = vectors[column] @ _combination(vectors, column, along) + ridge * along
-        return along + tableau.inverse @ (goal - reached)
-
-    return jax.lax.cond(tableau.inflation > _HARMLESS, refine, lambda: along)
-
-
-def _update(
-    candidates: Candidates, tableau: Tableau, along: Array, row: Array, weight: Array
-) -> Tableau:
-    """Make the rank-one change by which a column enters (``weight`` > 0) or leaves."""
-    along, row = stored(along, row)  # to read them from the tableau later would have it copied
-
-    def update_block(k: Array, coef: Array) -> Array:
-        part = _block(coef, k) - _block(along * jnp.abs(weight), k)[:, None] * row
-        return jax.lax.dynamic_update_slice_in_dim(coef, part, k * BLOCK, 0)
-
-    return tableau._replace(
-        coef=jax.lax.fori_loop(0, _n_blocks(along), update_block, tableau.coef),
-        left=take_off(candidates, tableau.left, row, weight),
-    )
-
-
-def _drop(candidates: Candidates, tableau: Tableau, candidate: Array, scale: Array) -> Tableau:
-    """Take out a candidate's columns. The padding has none."""
-    padding, ridge = candidates.padding, ridge_and_floor(candidates, scale)[0]
-
-    def drop_column(_: Array, tableau: Tableau) -> Tableau:
-        place = jnp.argmax(tableau.owner == candidate)
-        own, here = tableau.inverse[place], jnp.arange(len(tableau.owner)) == place
-        along = _refined(candidates, tableau, ridge, own, 1.0 * here)
-        tableau = _update(candidates, tableau, along, tableau.coef[place], -1 / along[place])
-        inverse = tableau.inverse - own[:, None] * own * (1 / own[place])  # only its own cancels
-        return tableau._replace(
-            inverse=jnp.where(here | here[:, None], 0, inverse),
-            column=jnp.where(here, padding, tableau.column),
-            owner=jnp.where(here, padding, tableau.owner),
-        )
-
-    width = jnp.sum(candidates.columns[candidate] != padding)
-    return jax.lax.fori_loop(0, width, drop_column, tableau)
-
-
-def _gram_row(
-    candidates: Candidates, tableau: Tableau, new: Array, residual: Array, pivot: Array
-) -> Array:
-    """Return the products of all columns with ``residual``, which is what is left of ``new``.
-
-    A kept row saves the pass over the table. For a near copy of the subset, too much would cancel.
-    """
-    kept, place = candidates.kept, candidates.kept_at[new]
-
-    def from_kept() -> Array:
-        rows = jnp.arange(len(tableau.coef))
-        return kept[place] - _combination(tableau.coef, rows, kept[place, tableau.column])
-
-    serves = (place >= 0) & (pivot > _DISTINCT * candidates.squares[new])
-    return jax.lax.cond(serves, from_kept, lambda: candidates.vectors @ residual)
-
-
-def _add(candidates: Candidates, tableau: Tableau, candidate: Array, scale: Array) -> Tableau:
-    """Bring in a candidate's columns, each in the first unused row."""
-    vectors, padding = candidates.vectors, candidates.padding
-    ridge, floor = ridge_and_floor(candidates, scale)
-
-    def add_column(k: Array, tableau: Tableau) -> Tableau:
-        new, unused = candidates.columns[candidate, k], tableau.column == padding
-        here = jnp.arange(len(unused)) == jnp.argmax(unused)
-        column = jnp.where(here, new, tableau.column)
-        along = jnp.where(unused, -1.0 * here, tableau.coef[:, new])
-        growth = along**2 / jnp.maximum(tableau.left.squares[new], floor[new])
-        inflation = (jnp.diagonal(tableau.inverse) + growth) * candidates.squares[column]
-        inflation = jnp.maximum(tableau.inflation, reduced(jnp.maximum, inflation))
-        wider = tableau._replace(column=column, inflation=inflation)
-        along = _refined(candidates, wider, ridge, along)
-        residual = _combination(vectors, column, -along)
-        pivot = jnp.maximum(residual @ residual + ridge * (along @ along), floor[new])
-        row = _gram_row(candidates, tableau, new, residual, pivot)
-        row = row.at[column].set(jnp.where(here, pivot, 0))
-        wider = _update(candidates, wider, along, row, 1 / pivot)
-        return wider._replace(
-            inverse=tableau.inverse + along[:, None] * along * (1 / pivot),
-            owner=jnp.where(here, candidate, tableau.owner),
-            left=wider.left._replace(squares=wider.left.squares.at[new].set(0)),
-        )
-
-    width = jnp.sum(candidates.columns[candidate] != padding)
-    return jax.lax.fori_loop(0, width, add_column, tableau)
 
 
 def _draw(weights: Array, uniform: Array) -> Array:
@@ -214,12 +91,14 @@ def _step(
 ) -> _Walk:
     """Draw anew the slot that holds ``held``. The padding's place stands for an empty slot.
 
-    As part of a jump, the slot gets ``given`` instead. That is -1 otherwise.
+    As part of a jump, the slot gets ``given`` instead. That is -1 otherwise. A variable that a
+    jump failed to bring in leaves its slot empty.
     """
     tableau, padding = walk.tableau, candidates.padding
+    held = before = jnp.where(n_rows_of(candidates, tableau, held), held, padding)
     size = walk.size - (held != padding)
     if candidates.blocks.size:  # several columns cannot be left out without an update
-        tableau = _drop(candidates, tableau, jnp.where(held > padding, held, padding), target.scale)
+        tableau = drop(candidates, tableau, jnp.where(held > padding, held, padding), target.scale)
         held = jnp.minimum(held, padding)
     left = leave_out(candidates, tableau, jnp.argmax(tableau.owner == held))
     alone, base, excess = rough_energies(candidates, left, target.scale)
@@ -237,16 +116,20 @@ def _step(
     total = reduced(jnp.add, weights)
     beyond = uniform * total - weights[held]
 
-    def move(state: tuple[Tableau, Array, Array]) -> tuple[Tableau, Array, Array]:
-        chosen = _draw(weights.at[held].set(0), beyond / (total - weights[held]))
-        chosen = jnp.where(given < 0, chosen, given)
-        without = _drop(candidates, state[0], held, target.scale)
-        return _add(candidates, without, chosen, target.scale), chosen, jnp.bool_(False)
+    def move(state: tuple[Tableau, Array, Array, Array]) -> tuple[Tableau, Array, Array, Array]:
+        tableau, leaving, entering, _ = state
+        drawn = _draw(weights.at[held].set(0), beyond / (total - weights[held]))
+        entering = jnp.where(entering < 0, drawn, entering)
+        tableau, done = exchange(candidates, tableau, leaving, entering, target.scale)
+        done |= tableau.left.n_columns >= len(tableau.owner)
+        # As in a Metropolis step, a refusal brings back what the slot held; or at last nothing.
+        instead = jnp.where(entering == before, padding, before)
+        return tableau, entering, jnp.where(done, entering, instead), ~done
 
-    # A loop that runs at most once updates the tableau in place, where a branch would copy it.
-    tableau, chosen, _ = jax.lax.while_loop(
-        lambda state: state[2], move, (tableau, held, (beyond > 0) | (given >= 0))
-    )
+    # A loop updates the tableau in place, where a branch would copy it.
+    moves = (beyond > 0) | (given >= 0)
+    start = tableau, held, jnp.where(moves, given, held), moves
+    tableau, _, chosen, _ = jax.lax.while_loop(lambda state: state[3], move, start)
     return _Walk(
         tableau=tableau,
         size=size + (chosen != padding),

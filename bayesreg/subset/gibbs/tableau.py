@@ -20,7 +20,6 @@ from bayesreg.subset.scoring.elimination import Fit, log
 from bayesreg.subset.scoring.problem import RANK_TOLERANCE
 
 __all__ = [
-    "BLOCK",
     "Residuals",
     "Tableau",
     "energies_with_one_less",
@@ -34,7 +33,6 @@ __all__ = [
     "take_off",
 ]
 
-BLOCK = 4  # the tableau's rows are updated so many at a time
 _NEVER = 1e300  # the floor of a column that is no candidate
 _ROOT_HALF_BITS = 0x3F3504F3  # in single precision
 
