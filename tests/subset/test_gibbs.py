@@ -28,6 +28,7 @@ from bayesreg.subset import (
 )
 from bayesreg.subset.gibbs.candidates import make_candidates
 from bayesreg.subset.gibbs.inclusion import given_the_rest
+from bayesreg.subset.gibbs.landmarks import Landmarks, jump
 from bayesreg.subset.gibbs.tableau import (
     energies_with_one_more,
     leave_out,
@@ -128,6 +129,14 @@ def test_candidates_from_another_process_are_aligned_once():
     shifted = candidates.vectors.ravel()[1:-31].reshape(-1, 32)
     mended = replace(candidates, vectors=shifted).aligned().vectors
     assert mended.ctypes.data % 64 == 0 and np.array_equal(mended, shifted)
+
+
+def test_a_jump_across_scales_follows_the_summed_mass():
+    landmarks = Landmarks(np.array([[0, 9], [1, 2]]), np.log([[1, 1e-9], [1, 2]]))
+    rng = np.random.default_rng(0)
+    drawn = [jump(landmarks, np.array([0]), 9, rng)[0] for _ in range(2000)]
+    assert np.mean(drawn) == pytest.approx(0.75, abs=0.03)
+    assert jump(landmarks, np.array([1]), 9, rng).tolist() == [1]
 
 
 def test_chains_jump_between_subsets_that_no_step_connects():

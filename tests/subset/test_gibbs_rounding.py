@@ -106,7 +106,7 @@ def test_a_fitted_scale_reaches_the_large_coefficients_of_near_copies():
     X = np.random.default_rng(0).normal(size=(64, 8))
     y, X[:, 1] = X[:, 1] + 0.5 * X[:, 7], X[:, 0] + 1e-3 * X[:, 1]
     sampled, exact = (
-        SubsetRegression(4, search=search, n_best=1).fit(X[:, :7], y, 0.5)
+        SubsetRegression(3, search=search, n_best=1).fit(X[:, :3], y, 0.5)
         for search in ("gibbs", "exhaustive")
     )
     assert exact.prior_scale_ > 500

@@ -15,7 +15,7 @@ from scipy.special import logsumexp, softmax
 from bayesreg.core import Progress, cancellation, inline_device
 from bayesreg.subset.gibbs import kernel
 from bayesreg.subset.gibbs.candidates import Candidates
-from bayesreg.subset.gibbs.landmarks import Landmarks, make_jumps, most_probable
+from bayesreg.subset.gibbs.landmarks import Landmarks, jump, make_jumps, most_probable
 from bayesreg.subset.gibbs.tableau import make_tableau
 from bayesreg.subset.scoring.prior_scale import best_variance, spectral_energy
 from bayesreg.subset.search import distinct
@@ -189,6 +189,8 @@ class _Walker:
             if done and done % _SEGMENT == 0:
                 drawn = join(parts[-_SEGMENT // segment :], candidates.padding)
                 self.landmarks = landmarks_of(self.posterior, drawn, self.landmarks)
+            elif done and len(self.posterior.scales) > 1:  # each sweep's own jump keeps its scale
+                self.subset = jump(self.landmarks, self.subset, candidates.padding, self.rng)
             part = self.sweep(self.rng.poisson(vacancy, min(segment, n_sweeps - done)), vacancy)
             sums = part.inclusion.reshape(-1, min(segment, length), *means.shape[1:]).sum(axis=1)
             means[done // length :][: len(sums)] += sums / length

@@ -14,7 +14,7 @@ from scipy.special import softmax
 
 from bayesreg.solvers.sweep import namespace
 
-__all__ = ["Jumps", "Landmarks", "make_jumps", "most_probable", "signature"]
+__all__ = ["Jumps", "Landmarks", "jump", "make_jumps", "most_probable", "signature"]
 
 _MOST = 256
 
@@ -51,6 +51,15 @@ def most_probable(landmarks: Landmarks, padding: int) -> Landmarks:
     order = np.argsort(-peaks, kind="stable")[: min(_MOST, np.isfinite(peaks).sum())]
     subsets = subsets[first[order]]
     return Landmarks(subsets[:, (subsets != padding).any(axis=0)], log_mass[first[order]])
+
+
+def jump(
+    landmarks: Landmarks, subset: np.ndarray, padding: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Return the subset, or if it is a landmark one drawn from them all, at whatever scale."""
+    if signature(subset, padding) not in signature(landmarks.subsets, padding):
+        return subset
+    return rng.choice(landmarks.subsets, p=softmax(landmarks.log_mass).sum(axis=1))
 
 
 def make_jumps(landmarks: Landmarks, scale: int, n_rows: int, padding: int) -> Jumps:
