@@ -92,7 +92,7 @@ def search(job: Job, sizes: Sequence[int]) -> Findings:
         squares = candidates.squares[:-2][candidates.squares[:-2] > 0]
         low = 0.05 / squares.max(initial=0) if len(squares) else 1.0
         high = 100 * max(low, candidates.squares[-2] / squares.min(initial=np.inf))
-        high = max(high, min(1e6 * high, 1e10 * low))  # near copies can have huge coefficients
+        high = max(high, 2e12 * low)  # near copies can have huge coefficients
         scales = np.exp(0.5 * np.arange(np.log(low), np.log(high), 0.3))
     forced = candidates.numbers(data.forced).tolist()
     found = Findings({}, {})
