@@ -2,6 +2,7 @@
 
 The `kernel` sweeps over a subset's `tableau`, and `chain` runs it. Here the chains go on in rounds
 until the `inclusion` probabilities are accurate enough. `descent` then lists each size's best.
+`candidates` lays the table out for all of them, and `exchange` updates a tableau in the kernel.
 """
 
 from collections.abc import Sequence
