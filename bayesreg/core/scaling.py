@@ -91,6 +91,7 @@ def _copies(unit: np.ndarray) -> list[list[int]]:
     direction = np.random.default_rng(0).standard_normal(len(unit))
     keys = np.abs(np.einsum("i,ij->j", direction / np.linalg.norm(direction), unit))
     order = np.argsort(keys, kind="stable")
+    # The squared distance of copies is under 2 * _SAME. Twice that leaves room for rounding.
     close = np.flatnonzero(np.diff(keys[order]) ** 2 < 4 * _SAME)
     groups: list[list[int]] = []
     for j in order[np.union1d(close, close + 1)]:

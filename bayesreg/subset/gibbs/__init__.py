@@ -92,8 +92,8 @@ def search(job: Job, sizes: Sequence[int]) -> Findings:
     if data.prior == "fitted":  # from where no coefficient moves to where none is shrunk
         squares = candidates.squares[:-2][candidates.squares[:-2] > 0]
         low = 0.05 / squares.max(initial=0) if len(squares) else 1.0
-        high = 100 * max(low, candidates.squares[-2] / squares.min(initial=np.inf))
-        high = max(high, 2e12 * low)  # near copies can have huge coefficients
+        # Near copies can have huge coefficients, so it runs on until rounding hides the prior.
+        high = max(2e12 * low, 100 * (candidates.squares[-2] / squares.min(initial=np.inf)))
         scales = np.exp(0.5 * np.arange(np.log(low), np.log(high), 0.3))
     forced = candidates.numbers(data.forced).tolist()
     found = Findings({}, {})
